@@ -1,0 +1,1 @@
+"""Conformal prediction sets for several inputs of one item."""

@@ -1,0 +1,1 @@
+"""Photos, data sets, networks and fine-tuning."""
