@@ -1,0 +1,160 @@
+"""Reading weights from the files that training tools write, without running their code."""
+
+import pickle
+import warnings
+import zipfile
+from collections import OrderedDict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from cpcmulti.errors import InputError
+
+# Where Lightning, timm, Pl@ntNet-300K and the PyTorch tutorials put the weights.
+_CONTAINERS = ("state_dict_ema", "state_dict", "model", "model_state_dict", "model_state", "net")
+# What DataParallel and torch.compile add to names.
+_WRAPPERS = ("module", "_orig_mod")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The tensors of a file, and the key under which they lay (None at the top level)."""
+
+    weights: dict[str, Tensor]
+    container: str | None
+
+
+class _Ignored:
+    """Stands in for any class or function that a pickle names, and does nothing."""
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+
+def _ignored_mapping(*arguments: object) -> OrderedDict[object, object]:
+    return OrderedDict()
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a safetensors or `torch.save` file onto the CPU, whatever its name."""
+    content = _read(path)
+    if isinstance(content, Mapping):
+        for container in (*_CONTAINERS, None):
+            weights = content if container is None else content.get(container)
+            if _is_state_dict(weights):
+                return Checkpoint(dict(weights), container)  # type: ignore[arg-type]
+    raise InputError(
+        f"{str(path)!r} holds no state dict, and a pickled model is never run; "
+        "write the weights with `torch.save(model.state_dict(), path)`."
+    )
+
+
+def _is_state_dict(value: object) -> bool:
+    return (
+        isinstance(value, Mapping)
+        and len(value) > 0
+        and all(isinstance(k, str) and isinstance(v, Tensor) for k, v in value.items())
+    )
+
+
+def _read(path: Path) -> object:
+    if not path.is_file():
+        raise InputError(f"There is no checkpoint file {str(path)!r}; check the path.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(9)
+            if start[8:] == b"{" and not start.startswith(b"PK\3\4"):
+                return safetensors.torch.load_file(path)
+            file.seek(0)
+            with torch.serialization.safe_globals(_stand_ins(path)), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # About pickle protocols; the error says enough.
+                return torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{str(path)!r} is not a checkpoint that can be read without running code; "
+            "write the weights with `torch.save(model.state_dict(), path)` or as safetensors."
+        ) from error
+    except PermissionError as error:
+        raise InputError(f"Cannot open {str(path)!r}; check its permissions.") from error
+    except Exception as error:  # A damaged archive raises anything from KeyError to OSError.
+        raise InputError(
+            f"{str(path)!r} is damaged or is not a file of weights; download or save it again."
+        ) from error
+
+
+def _stand_ins(path: Path) -> list[Any]:
+    """Training tools pickle their settings beside the weights; those must not block the load."""
+    if not zipfile.is_zipfile(path):
+        return []
+    return [
+        (_ignored_mapping if name.lower().endswith("dict") else _Ignored, name)
+        for name in torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    ]
+
+
+def unwrap(
+    weights: Mapping[str, Tensor], expected: Collection[str]
+) -> tuple[dict[str, Tensor], list[str]]:
+    """Find a model's weights under the prefix that its wrapper gave them.
+
+    Returns:
+        The weights under the names that the model uses, and the names outside the prefix, such as
+        the class weights of a loss in a Lightning module.
+    """
+    votes: dict[str, int] = {}
+    for name in weights:
+        starts = [0, *(index + 1 for index, letter in enumerate(name) if letter == ".")]
+        for start in starts:
+            if name[start:] in expected:
+                votes[name[:start]] = votes.get(name[:start], 0) + 1
+    prefix = max(votes, key=votes.__getitem__, default="")
+    rivals = [other for other in votes if other != prefix and votes[other] == votes[prefix]]
+    if rivals and votes[prefix] > len(expected) / 2:
+        raise InputError(
+            f"The checkpoint holds the backbone twice, under {prefix!r} and {rivals[0]!r}; "
+            "save the state dict of the one you want."
+        )
+    inside = {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
+    outside = [name for name in weights if not name.startswith(prefix)]
+    if all(part in _WRAPPERS for part in prefix.split(".")[:-1]):
+        return inside | {name: weights[name] for name in outside}, []
+    return inside, outside
+
+
+def load_exactly(
+    model: nn.Module, weights: Mapping[str, Tensor], *, source: Path, backbone: str
+) -> None:
+    """Load every weight of the model, or raise an error that says how the file differs."""
+    expected = model.state_dict()
+    # Old files lack these counters, on which no output depends.
+    counters = {k: v for k, v in expected.items() if k.endswith("num_batches_tracked")}
+    weights = counters | dict(weights)
+    faults = {
+        "missing": [name for name in expected if name not in weights],
+        "unexpected": [name for name in weights if name not in expected],
+        "of another shape": [
+            name
+            for name in expected
+            if name in weights and weights[name].shape != expected[name].shape
+        ],
+    }
+    found = [f"{len(names)} {kind} (first {names[0]!r})" for kind, names in faults.items() if names]
+    if found:
+        raise InputError(
+            f"The weights in {str(source)!r} do not fit {backbone}: {', '.join(found)}; "
+            "name the backbone that they were trained with."
+        )
+    for name, _ in model.named_parameters():
+        if not weights[name].isfinite().all():
+            raise InputError(
+                f"The weight {name!r} in {str(source)!r} is not finite; use another checkpoint."
+            )
+    model.load_state_dict(weights)
