@@ -1,6 +1,7 @@
 """The table of labelled photos that every reader produces."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 
@@ -30,3 +31,24 @@ class PhotoSet:
 
     def __len__(self) -> int:
         return len(self.paths)
+
+    def files(self) -> list[Path]:
+        """Each photo's file."""
+        return [self.root / path for path in self.paths]
+
+    def select(self, indices: Iterable[int]) -> "PhotoSet":
+        """Some of the photos. Every class stays, so labels keep their meaning."""
+        rows = list(indices)
+        ids = self.observations
+        return replace(
+            self,
+            paths=[self.paths[row] for row in rows],
+            labels=[self.labels[row] for row in rows],
+            observations=None if ids is None else [ids[row] for row in rows],
+        )
+
+    def describe(self) -> str:
+        """One line that says what was found."""
+        ids = self.observations
+        plants = "no observation ids" if ids is None else f"{len(set(ids)):,} observations"
+        return f"{self.layout}: {len(self):,} photos, {len(self.class_names):,} classes, {plants}"

@@ -1,0 +1,22 @@
+"""PlantCLEF 2024: one large table, and photos at `<species_id>/<image_name>`."""
+
+from cpcmulti.vision.photoset import PhotoSet
+from cpcmulti.vision.readers.assemble import assemble, find_in_class_folders
+from cpcmulti.vision.readers.source import Source
+from cpcmulti.vision.tables import read_columns
+
+_REQUIRED = {name: (name,) for name in ("image_name", "species_id", "obs_id", "species")}
+
+
+def read(source: Source) -> PhotoSet | None:
+    """Read the table, and look for its photos anywhere under its folder."""
+    table = source.table_with(*_REQUIRED.values())
+    if table is None:
+        return None
+    columns, notes = read_columns(table, _REQUIRED)
+    ids = columns["species_id"]
+    names = {key: name for key, name in zip(ids, columns.pop("species"), strict=True) if name}
+    paths, missing = find_in_class_folders(source, ids, columns.pop("image_name"))
+    return assemble(
+        source.root, "PlantCLEF 2024", paths, ids, columns["obs_id"], notes + missing, names
+    )

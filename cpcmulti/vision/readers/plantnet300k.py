@@ -1,0 +1,100 @@
+"""Pl@ntNet-300K: class folders, with metadata in JSON (version 1) or CSV (version 2)."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from cpcmulti.errors import InputError
+from cpcmulti.vision.photoset import PhotoSet
+from cpcmulti.vision.readers import folders
+from cpcmulti.vision.readers.assemble import assemble, find_in_class_folders
+from cpcmulti.vision.readers.source import Source
+from cpcmulti.vision.tables import read_columns
+from cpcmulti.vision.text import clean, read_json
+
+_METADATA_1 = "plantnet300K_metadata.json"
+_NAMES_1 = ("plantnet300K_species_id_2_name.json", "plantnet300K_species_names.json")
+_METADATA_2 = "plantnet300K_metadata.csv"
+_NAMES_2 = "species_metadata.csv"
+_COLUMNS_2 = {name: (name,) for name in ("species_id", "PN_observation_id", "PN_hash")}
+_NO_NAMES = "No file of species names was found, so classes are named by their ids."
+
+
+def read(source: Source) -> PhotoSet | None:
+    """Read either version, given its folder, its metadata file, or a folder such as `images`."""
+    if source.file:
+        if source.file.name.lower() == _METADATA_1.lower():
+            return _version_1(source, source.file)
+        table = source.table_with(*_COLUMNS_2.values())
+        return _version_2(source, table) if table else None
+    if metadata := _nearby(source, _METADATA_2):
+        return _version_2(source, metadata)
+    if metadata := _nearby(source, _METADATA_1):
+        return _version_1(source, metadata)
+    return _version_1_without_metadata(source)
+
+
+def _version_1(source: Source, metadata: Path) -> PhotoSet:
+    records = read_json(metadata)
+    try:
+        ids = [str(record["species_id"]) for record in records.values()]
+        observations = [str(record.get("obs_id") or "") for record in records.values()]
+    except (AttributeError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{metadata} must map each image id to its species_id and obs_id. Download it again."
+        ) from error
+    paths, notes = find_in_class_folders(source, ids, list(records))
+    names = _names_1(source)
+    notes += [] if names else [_NO_NAMES]
+    layout = "Pl@ntNet-300K version 1"
+    return assemble(source.root, layout, paths, ids, observations, notes, names)
+
+
+def _version_1_without_metadata(source: Source) -> PhotoSet | None:
+    names = _names_1(source)
+    photos = folders.read(source) if names else None
+    if photos is None or not names.keys() >= set(photos.class_names):
+        return None
+    ids = [photos.class_names[label] for label in photos.labels]
+    notes = [*photos.notes, f"{_METADATA_1}, which has the observation ids, was not found."]
+    layout = "Pl@ntNet-300K version 1"
+    named = assemble(source.root, layout, photos.paths, ids, None, notes, names)
+    return replace(named, observations=photos.observations)
+
+
+def _names_1(source: Source) -> dict[str, str]:
+    file = _nearby(source, *_NAMES_1)
+    names = read_json(file) if file else {}
+    if not isinstance(names, dict):
+        raise InputError(f"{file} must map each species id to its name. Download it again.")
+    return {key: clean(str(name)) for key, name in names.items()}
+
+
+def _version_2(source: Source, metadata: Path) -> PhotoSet:
+    columns, notes = read_columns(metadata, _COLUMNS_2)
+    ids = [_folder_name(key) for key in columns["species_id"]]
+    paths, missing = find_in_class_folders(source, ids, columns["PN_hash"])
+    names = {}
+    if file := _nearby(source, _NAMES_2):
+        wanted = {"id": ("species_id",), "name": ("full_species", "species")}
+        species, species_notes = read_columns(file, wanted)
+        names = dict(zip(map(_folder_name, species["id"]), species["name"], strict=True))
+        notes += species_notes
+    notes += missing if names else [*missing, _NO_NAMES]
+    layout = "Pl@ntNet-300K version 2"
+    return assemble(source.root, layout, paths, ids, columns["PN_observation_id"], notes, names)
+
+
+def _folder_name(species_id: str) -> str:
+    # With its zeros, an id cannot be taken for the output index of a version 1 network.
+    return species_id and species_id.zfill(4)
+
+
+def _nearby(source: Source, *names: str) -> Path | None:
+    """One of these files in the root, or above it if the root is `images`, `train` or the like."""
+    wanted = {name.lower() for name in names}
+    for folder in (source.root, *source.root.parents):
+        if found := [file for file in folder.glob("*.*") if file.name.lower() in wanted]:
+            return min(found)
+        if folder.name.lower() != "images" and not folders.is_part(folder.name):
+            break
+    return None

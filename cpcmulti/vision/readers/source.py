@@ -1,0 +1,165 @@
+"""The files under the path that a user gave."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+
+from cpcmulti.errors import InputError
+from cpcmulti.vision.tables import has_columns
+from cpcmulti.vision.text import clean, natural_key, some, tally
+
+PHOTO_SUFFIXES = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".heic", ".heif", ".avif"),
+    *(".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm"),
+)
+_JUNK = {"thumbs.db", "desktop.ini", "icon\r", "__macosx", "@eadir", "$recycle.bin", "lost+found"}
+
+
+@dataclass(frozen=True)
+class Listing:
+    """What lies under a folder, as paths from it, in no set order."""
+
+    photos: list[str]
+    others: list[str]
+    folders: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A data set's folder, and the file in it that the user named, if any."""
+
+    root: Path
+    file: Path | None
+
+    @classmethod
+    def at(cls, path: str | os.PathLike[str]) -> "Source":
+        """The source at a folder or a file."""
+        given = Path(path).absolute()
+        try:
+            if given.is_dir():
+                return cls(given.resolve(), None)
+            if given.is_file():
+                return cls(given.parent.resolve(), given)
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+        raise InputError(f"{path} does not exist. Check the path.")
+
+    @cached_property
+    def listing(self) -> Listing:
+        """Everything under the root but hidden files and junk. Links are followed."""
+        photos: list[str] = []
+        others: list[str] = []
+        folders: list[str] = []
+        closed: list[str] = []
+        pending: list[tuple[str, tuple[Path, ...]]] = [("", ())]
+        while pending:
+            prefix, above = pending.pop()
+            real = (self.root / prefix).resolve()
+            if any(folder.is_relative_to(real) for folder in above):
+                continue  # A link back up would never end.
+            try:
+                for entry in _entries(real):
+                    path = prefix + entry.name
+                    if entry.is_dir():
+                        folders.append(path)
+                        pending.append((path + "/", (*above, real)))
+                    elif path.lower().endswith(PHOTO_SUFFIXES) and entry.is_file():
+                        photos.append(path)
+                    else:
+                        others.append(path)
+            except OSError:
+                closed.append(prefix or ".")
+        notes = tally("Folders that cannot be read", sorted(closed))
+        return Listing(photos, others, folders, notes)
+
+    def table_with(self, *required: Sequence[str]) -> Path | None:
+        """The named file or else the one table in the root, if it has these columns."""
+        tables = [self.file] if self.file else self.tables()
+        found = [table for table in tables if has_columns(table, *required)]
+        if len(found) > 1:
+            raise InputError(
+                f"{self.root} holds several tables of photos: {some([t.name for t in found])}. "
+                "Give the path of one, or choose the layout 'folders'."
+            )
+        return found[0] if found else None
+
+    def tables(self) -> list[Path]:
+        """The CSV and TSV files in the root."""
+        files = [*self.root.glob("*.[cCtT][sS][vV]")]
+        return sorted(file for file in files if not _is_junk(file.name))
+
+    def locate(self, paths: Sequence[str]) -> list[str | None]:
+        """Each path as it is spelt on disk, or None if there is no such file.
+
+        A path may have backslashes, and may differ from the disk in accents' composition or,
+        as tables made on Windows and macOS do, in letter case.
+        """
+        rows_in: dict[str, list[int]] = defaultdict(list)
+        spelt = [path.replace("\\", "/") for path in paths]
+        for row, path in enumerate(spelt):
+            rows_in[path[: path.rfind("/") + 1]].append(row)
+
+        @cache
+        def subfolders(parent: str) -> _Names:
+            return _Names(self.root / parent, folders=True)
+
+        def on_disk(folder: str) -> str:
+            if os.path.isdir(self.root / folder):  # noqa: PTH112 (Path.is_dir raises on long names)
+                return "" if Path(folder) == Path() else Path(folder).as_posix().rstrip("/") + "/"
+            real = ""
+            for part in folder.split("/")[:-1]:
+                real += (subfolders(real).find(part) or part) + "/"
+            return real
+
+        # One listing a folder is several times faster than one system call a file.
+        found: list[str | None] = [None] * len(paths)
+        for folder, rows in rows_in.items():
+            real = on_disk(folder)
+            names = _Names(self.root / real, folders=False)
+            for row in rows:
+                if name := names.find(spelt[row][len(folder) :]):
+                    found[row] = spelt[row] if spelt[row] == real + name else real + name
+        return found
+
+
+class _Names:
+    """The files, or the folders, in one folder."""
+
+    def __init__(self, folder: Path, *, folders: bool) -> None:
+        try:
+            with os.scandir(folder) as entries:
+                self.exact = {e.name for e in entries if (e.is_dir() if folders else e.is_file())}
+        except OSError:
+            self.exact = set()
+
+    @cached_property
+    def loose(self) -> dict[str, list[str]]:
+        names = defaultdict(list)
+        for name in self.exact:
+            names[clean(name).casefold()].append(name)
+        return names
+
+    def find(self, name: str) -> str | None:
+        if name in self.exact:
+            return name
+        alike = self.loose.get(clean(name).casefold(), [])
+        alike = [other for other in alike if clean(other) == clean(name)] or alike
+        return alike[0] if len(alike) == 1 else None
+
+
+def in_order(paths: list[str]) -> list[str]:
+    """Paths in natural order, whatever order the disk gave."""
+    return sorted(paths, key=natural_key)
+
+
+def _is_junk(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.lower() in _JUNK
+
+
+def _entries(folder: Path) -> Iterator[os.DirEntry[str]]:
+    with os.scandir(folder) as entries:
+        yield from (entry for entry in entries if not _is_junk(entry.name))

@@ -1,0 +1,90 @@
+"""Observations to predict for: a manifest of path and observation, or a folder each."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from cpcmulti.errors import InputError
+from cpcmulti.vision.readers.assemble import fill_ids
+from cpcmulti.vision.readers.manifest import named_manifest
+from cpcmulti.vision.readers.source import Source, in_order
+from cpcmulti.vision.tables import OBSERVATION, PATH, read_columns
+from cpcmulti.vision.text import clean, some, tally
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Unlabelled photos, and which of them show the same plant.
+
+    Attributes:
+        root: The folder that relative paths start from.
+        paths: Each photo's path, with forward slashes.
+        observations: Each photo's observation id.
+        notes: What the reader skipped or assumed, a sentence each.
+    """
+
+    root: Path
+    paths: list[str]
+    observations: list[str]
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def files(self) -> list[Path]:
+        """Each photo's file."""
+        return [self.root / path for path in self.paths]
+
+
+def read_observations(path: str | os.PathLike[str]) -> Observations:
+    """List the photos to predict for. A missing one is refused, as it would change a set.
+
+    Args:
+        path: A manifest, a folder with a folder for each observation, or one observation's folder.
+    """
+    source = Source.at(path)
+    table = named_manifest(source) or source.table_with(PATH, OBSERVATION)
+    paths, ids, notes = _from_manifest(source, table) if table else _from_folders(source)
+    if not paths:
+        raise InputError(
+            f"{path} holds no photos. Give a folder of photos for each observation, "
+            "or a CSV file with the columns path and observation."
+        )
+    filled, id_notes = fill_ids(ids, paths)
+    if filled is None:
+        filled = [clean(path) for path in paths]
+        id_notes = ["There are no observation ids, so each photo is its own observation."]
+    return Observations(source.root, paths, filled, (*notes, *id_notes))
+
+
+def _from_manifest(source: Source, table: Path) -> tuple[list[str], list[str], list[str]]:
+    columns, notes = read_columns(table, {"path": PATH}, {"observation": OBSERVATION})
+    listed = columns["path"]
+    ids = columns.get("observation", [""] * len(listed))
+    found = source.locate(listed)
+    if missing := [name for name, path in zip(listed, found, strict=True) if path is None]:
+        raise InputError(
+            f"{table} lists photos that are missing ({len(missing):,}): {some(missing)}. "
+            f"Correct or remove their rows; paths start from {source.root}."
+        )
+    rows = dict.fromkeys(zip(filter(None, found), ids, strict=True))
+    if len(rows) < len(listed):
+        notes.append(f"Repeated rows, used once: {len(listed) - len(rows):,}.")
+    return [path for path, _ in rows], [key for _, key in rows], notes
+
+
+def _from_folders(source: Source) -> tuple[list[str], list[str], list[str]]:
+    listing = source.listing
+    paths = in_order(listing.photos)
+    ids = [clean(path.rpartition("/")[0]) for path in paths]
+    used = {folder.as_posix() for key in set(ids) for folder in (Path(key), *Path(key).parents)}
+    empty = [folder for folder in listing.folders if clean(folder) not in used]
+    notes = [
+        *listing.notes,
+        *tally("Folders with no photo", in_order(empty)),
+        *tally("Files that are not photos, left out", in_order(listing.others)),
+    ]
+    if not any(ids):
+        ids = [clean(source.root.name)] * len(paths)
+        notes.append("The photos lie in one folder, so they are taken as one observation.")
+    return paths, ids, notes

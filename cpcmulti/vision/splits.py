@@ -1,0 +1,198 @@
+"""Splitting labelled photos three ways, and the file that hands a split from step to step."""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cpcmulti.errors import InputError
+from cpcmulti.files import atomic_write
+from cpcmulti.vision.assignment import PARTS, THIRDS, assign_parts, class_of_units, exact_shares
+from cpcmulti.vision.duplicates import identical_photos
+from cpcmulti.vision.photoset import PhotoSet
+from cpcmulti.vision.text import clean, read_json, some, tally
+
+_FORMAT = "cpcmulti split"
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Split:
+    """Labelled photos, each in one part.
+
+    Attributes:
+        photos: All the photos.
+        parts: Each photo's part: "train", "calibration" or "test".
+        by: What was kept whole: "observation" or "photo".
+        fractions: The shares that were asked for.
+        seed: The seed that decided the assignment.
+        notes: Identical photos and classes too small to split, a sentence each.
+    """
+
+    photos: PhotoSet
+    parts: list[str]
+    by: str
+    fractions: tuple[float, ...]
+    seed: int
+    notes: tuple[str, ...] = ()
+
+    def indices(self, part: str) -> list[int]:
+        """Where one part's photos are in `photos`."""
+        if part not in PARTS:
+            raise InputError(f"Unknown part {part!r}. Choose one of {some(PARTS)}.")
+        return [row for row, name in enumerate(self.parts) if name == part]
+
+    def part(self, part: str) -> PhotoSet:
+        """One part's photos, with all the classes."""
+        return self.photos.select(self.indices(part))
+
+    def select(self, indices: Iterable[int]) -> "Split":
+        """Some of the photos, such as those that could be decoded, each still in its part."""
+        rows = list(indices)
+        return replace(self, photos=self.photos.select(rows), parts=[self.parts[r] for r in rows])
+
+    def describe(self) -> str:
+        """One line that gives the size of each part."""
+        photos = Counter(self.parts)
+        sizes = {part: f"{part} {photos[part]:,} photos" for part in PARTS}
+        if self.by == "observation":
+            pairs = set(zip(self.parts, self.photos.observations or (), strict=True))
+            plants = Counter(part for part, _ in pairs)
+            sizes = {part: f"{sizes[part]} of {plants[part]:,} observations" for part in PARTS}
+        return f"Split by {self.by}: {', '.join(sizes.values())}"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the split, with its table of photos, as JSON."""
+        root = self.photos.root.resolve()
+        try:
+            relative_root = Path(os.path.relpath(root, Path(path).resolve().parent))
+        except ValueError:  # On Windows, no relative path leads to another drive.
+            relative_root = root
+        saved = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "relative_root": relative_root.as_posix(),
+            **vars(self),
+            "photos": {**vars(self.photos), "root": root.as_posix()},
+        }
+        with atomic_write(path) as file:
+            file.write(json.dumps(saved).encode("ascii"))
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, root: str | os.PathLike[str] | None = None
+    ) -> "Split":
+        """Read a saved split. Its photos need not be present.
+
+        Args:
+            path: A file that `save` wrote.
+            root: Where the photos are now. By default they are where they were or, if that
+                folder is gone, in the same place relative to the file.
+        """
+        saved = read_json(Path(path))
+        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
+            raise InputError(f"{path} is not a split. Make one with `cpcmulti split`.")
+        if saved.get("version") != _VERSION:
+            raise InputError(
+                f"{path} is a split of version {saved.get('version')!r}, and this release reads "
+                f"version {_VERSION}. Upgrade cpcmulti."
+            )
+        try:
+            return _restore(saved, Path(path).resolve().parent, root)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is a damaged split ({error!r}). Make it again.") from error
+
+
+def split_photos(
+    photos: PhotoSet, *, fractions: Sequence[float] = THIRDS, seed: int = 0, by: str = "auto"
+) -> Split:
+    """Split each class at random into training, calibration and test.
+
+    Identical photos stay together, and so do the observations that share one. A class's only
+    observation goes to training, and its second to calibration or test by chance.
+
+    Args:
+        photos: The photos to split.
+        fractions: The shares of training, calibration and test, counted in what `by` names.
+        seed: Decides the assignment.
+        by: "observation" keeps each plant in one part. "photo" is the paper's split, which does
+            not. "auto" is "observation" if the photos have observation ids.
+    """
+    if by not in ("auto", "observation", "photo"):
+        raise InputError(f"Cannot split by {by!r}. Choose 'auto', 'observation' or 'photo'.")
+    if by == "observation" and photos.observations is None:
+        raise InputError("These photos have no observation ids. Add them, or split by photo.")
+    shares = exact_shares(fractions)
+    if by != "photo" and photos.observations is not None:
+        by, units = "observation", photos.observations
+    else:
+        by, units = "photo", _photo_ids(photos)
+
+    class_of = class_of_units([photos.class_names[label] for label in photos.labels], units)
+    copies = identical_photos(photos)
+    leader = _leaders([[units[row] for row in rows] for rows in copies])
+    units = [leader.get(unit, unit) for unit in units]
+    parts = assign_parts([class_of[unit] for unit in units], units, fractions=fractions, seed=seed)
+
+    notes = _notes_on_copies(photos, copies)
+    present = set(zip(parts, photos.labels, strict=True))
+    for part, share in zip(PARTS, shares, strict=True):
+        lacking = [name for k, name in enumerate(photos.class_names) if (part, k) not in present]
+        notes += tally(
+            f"Classes with too few {by}s to have one in {part}", lacking if share else []
+        )
+    if by == "photo" and photos.observations is not None:
+        notes.append("The split is by photo, so photos of one plant can be in different parts.")
+    return Split(photos, parts, by, tuple(map(float, fractions)), int(seed), tuple(notes))
+
+
+def _photo_ids(photos: PhotoSet) -> list[str]:
+    """Paths with composed accents, so that macOS and Linux agree, unless two then coincide."""
+    ids = [clean(path) for path in photos.paths]
+    return ids if len(set(ids)) == len(ids) else photos.paths
+
+
+def _leaders(links: list[list[str]]) -> dict[str, str]:
+    """For each unit that is linked to others, directly or not, the least id among them."""
+    parent = {unit: unit for units in links for unit in units}
+
+    def find(unit: str) -> str:
+        while parent[unit] != unit:
+            parent[unit] = parent[parent[unit]]
+            unit = parent[unit]
+        return unit
+
+    for units in links:
+        roots = {find(unit) for unit in units}
+        parent.update(dict.fromkeys(roots, min(roots)))
+    return {unit: find(unit) for unit in parent}
+
+
+def _notes_on_copies(photos: PhotoSet, copies: list[list[int]]) -> list[str]:
+    def names(groups: Iterable[list[int]]) -> list[str]:
+        return [" = ".join(photos.paths[row] for row in rows[:2]) for rows in groups]
+
+    disputed = (rows for rows in copies if len({photos.labels[row] for row in rows}) > 1)
+    return [
+        *tally("Groups of identical photos, each kept in one part", names(copies)),
+        *tally("Groups of identical photos with different labels", names(disputed)),
+    ]
+
+
+def _restore(saved: dict[str, Any], folder: Path, root: str | os.PathLike[str] | None) -> Split:
+    table = saved["photos"]
+    if root is None:
+        places = [Path(table["root"]), (folder / saved["relative_root"]).resolve()]
+        root = next((place for place in places if place.is_dir()), places[0])
+    photos = PhotoSet(**{**table, "root": Path(root).resolve(), "notes": tuple(table["notes"])})
+    parts = saved["parts"]
+    ids = photos.paths if photos.observations is None else photos.observations
+    if not len(photos) == len(photos.labels) == len(ids) == len(parts):
+        raise ValueError("its columns differ in length")
+    if not set(parts) <= set(PARTS) or not set(photos.labels) <= {*range(len(photos.class_names))}:
+        raise ValueError("a part or a label is unknown")
+    fractions, notes = tuple(saved["fractions"]), tuple(saved["notes"])
+    return Split(photos, parts, saved["by"], fractions, saved["seed"], notes)
