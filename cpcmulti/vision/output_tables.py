@@ -78,6 +78,9 @@ def _find_header(rows: Rows) -> tuple[list[str], int] | None:
     is_named = names_columns(row) and all(map(str.isdecimal, numbers(row)))
     if above and not is_named:
         at = max(above, key=lambda at: (names_columns(rows[at]), -len(numbers(rows[at])), at))
+        # Of two full rows of words, take the upper: the lower, of units perhaps, is then refused.
+        while at - 1 in above and sum(map(bool, rows[at - 1])) >= max(3, len(rows[at])):
+            at -= 1
         return rows[at], at + 1
     are_ids = all(map(str.isdecimal, numbers(row))) and len(set(row)) == len(row)
     decimals_follow = any(not c.isdecimal() for later in rows[first + 1 :] for c in numbers(later))

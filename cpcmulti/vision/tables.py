@@ -11,7 +11,15 @@ from pathlib import Path
 
 from cpcmulti.errors import InputError
 from cpcmulti.files import atomic_write
-from cpcmulti.vision.text import bad_encoding, clean, detect_encoding, keyword, reading, some
+from cpcmulti.vision.text import (
+    bad_encoding,
+    clean,
+    detect_encoding,
+    keyword,
+    marked_encoding,
+    reading,
+    some,
+)
 
 MAX_TABLE_BYTES = 4 * 2**30
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -33,7 +41,7 @@ OBSERVATION = (
 # The comma comes late, as it also turns up inside the cells of other tables.
 _SEPARATORS = "\t;,| "
 _HEAD_LINES = 100
-_HEAD_CHARACTERS = 2**22
+_HEAD_BYTES = 2**22
 
 # A spreadsheet set to another separator starts a new cell after a semicolon or a tab.
 _CELL_START = r"((?:^|[;\t\r\n])[^\S\t\r\n]*)"
@@ -49,6 +57,12 @@ HeaderFinder = Callable[[Rows], tuple[list[str], int] | None]
 def cell_text(cell: str) -> str:
     """A cell's value: cleaned, and without the apostrophe that keeps it from being a formula."""
     return clean(_GUARDED.sub(r"\1", cell) if "'" in cell else cell)
+
+
+def cell_id(cell: str) -> str:
+    """A numeric id without the `.0` that pandas adds when its column has a gap."""
+    whole, _, decimals = cell.replace(",", ".").partition(".")
+    return whole if whole.isdecimal() and not decimals.strip("0") else cell
 
 
 def cell_number(cell: str) -> float | None:
@@ -146,9 +160,7 @@ def open_table(path: Path, find_header: HeaderFinder, expected: str) -> Table:
     """
     with reading(path, MAX_TABLE_BYTES):
         encoding = detect_encoding(path)
-        with path.open(encoding=encoding, errors="replace", newline="") as file:
-            head = io.StringIO(file.read(_HEAD_CHARACTERS), newline="")
-    lines = list(islice(head, _HEAD_LINES))
+        lines = _first_lines(path, encoding)
     for separator in _SEPARATORS:
         rows, ends = _first_rows(lines, separator)
         if found := find_header(rows):
@@ -157,6 +169,13 @@ def open_table(path: Path, find_header: HeaderFinder, expected: str) -> Table:
     first = next((line.strip()[:100] for line in lines if line.strip()), None)
     seen = f"it starts with {first!r}" if first else "it is empty"
     raise InputError(f"{path} needs {expected}, but {seen}.")
+
+
+def _first_lines(path: Path, encoding: str | None = None) -> list[str]:
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    text = head.decode(encoding or marked_encoding(head) or "utf-8", "replace")
+    return list(islice(io.StringIO(text, newline=""), _HEAD_LINES))
 
 
 def _first_rows(lines: list[str], separator: str) -> tuple[Rows, list[int]]:
@@ -176,8 +195,7 @@ def _first_rows(lines: list[str], separator: str) -> tuple[Rows, list[int]]:
     return rows, ends
 
 
-def table_with(path: Path, *required: Sequence[str]) -> Table:
-    """Open a table whose header has, for each required column, one of its names."""
+def _header_with(required: Iterable[Sequence[str]]) -> HeaderFinder:
     wanted = [{keyword(name) for name in names} for names in required]
 
     def find_header(rows: Rows) -> tuple[list[str], int] | None:
@@ -187,17 +205,17 @@ def table_with(path: Path, *required: Sequence[str]) -> Table:
                 return row, index + 1
         return None
 
-    columns = some([names[0] for names in required])
-    return open_table(path, find_header, f"a header with the columns {columns}")
+    return find_header
 
 
 def has_columns(path: Path, *required: Sequence[str]) -> bool:
-    """Whether `table_with` can open this file."""
+    """Whether a header has a name for each column. Faults below it are left for reading to name."""
     try:
-        table_with(path, *required)
-    except InputError:
+        lines = _first_lines(path)
+    except OSError:
         return False
-    return True
+    find_header = _header_with(required)
+    return any(find_header(_first_rows(lines, separator)[0]) for separator in _SEPARATORS)
 
 
 def read_columns(
@@ -215,7 +233,8 @@ def read_columns(
     Returns:
         The columns that are present, and notes on what was assumed.
     """
-    table = table_with(Path(path), *required.values())
+    expected = f"a header with the columns {some([names[0] for names in required.values()])}"
+    table = open_table(Path(path), _header_with(required.values()), expected)
     wanted = {**required, **(optional or {})}
     found = {key: at for key, names in wanted.items() if (at := table.find(names)) is not None}
     notes = table.notes

@@ -127,12 +127,14 @@ def test_checkpoint_forms(tmp_path, model, form):
     assert torch.equal(state, torch.get_rng_state())
 
 
-@pytest.mark.parametrize("name", ["test_vit", "test_convnext", "test_mambaout", "test_nfnet"])
+@pytest.mark.parametrize("name", ["test_vit", "test_convnext", "test_mambaout", "levit_128s"])
 def test_other_families_load_and_save(tmp_path, name):
     model = disturbed(lambda: timm.create_model(name, num_classes=5))
     torch.save(model.state_dict(), tmp_path / "a.pt")
     load_network(name, checkpoint=tmp_path / "a.pt").save(tmp_path)
-    torch.testing.assert_close(Network.load(tmp_path)(INPUTS), model(INPUTS))
+    network = Network.load(tmp_path)
+    inputs = torch.nn.functional.interpolate(INPUTS, network.preprocessing.size)
+    torch.testing.assert_close(network(inputs), model(inputs))
 
 
 def test_checkpoint_without_a_last_layer(tmp_path, model):
@@ -195,7 +197,7 @@ def test_unknown_backbone(name):
 
 
 def test_timm_weights_are_announced_and_a_failed_download_explained(monkeypatch, model):
-    def download(name, pretrained):
+    def download(name, pretrained, **options):
         if name != "resnet50.a1_in1k" or not pretrained:
             raise ConnectionError
         return create("test_resnet.r160_in1k")

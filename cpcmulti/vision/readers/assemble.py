@@ -55,7 +55,8 @@ def assemble(
         *tally("Photos listed more than once, used once", repeated),
     ]
     if not first_row:
-        raise InputError(f"No labelled photo was found in {root} ({layout}). {' '.join(notes)}")
+        cause = " ".join(notes) or "The table has no rows."
+        raise InputError(f"No labelled photo was found in {root} ({layout}). {cause}")
 
     kept, rows = list(first_row), first_row.values()
     keys = sorted({classes[row] for row in rows}, key=natural_key)

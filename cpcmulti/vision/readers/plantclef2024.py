@@ -3,7 +3,7 @@
 from cpcmulti.vision.photoset import PhotoSet
 from cpcmulti.vision.readers.assemble import assemble, find_in_class_folders
 from cpcmulti.vision.readers.source import Source
-from cpcmulti.vision.tables import read_columns
+from cpcmulti.vision.tables import cell_id, read_columns
 
 _REQUIRED = {name: (name,) for name in ("image_name", "species_id", "obs_id", "species")}
 
@@ -14,7 +14,7 @@ def read(source: Source) -> PhotoSet | None:
     if table is None:
         return None
     columns, notes = read_columns(table, _REQUIRED)
-    ids = columns["species_id"]
+    ids = list(map(cell_id, columns.pop("species_id")))
     names = {key: name for key, name in zip(ids, columns.pop("species"), strict=True) if name}
     paths, missing = find_in_class_folders(source, ids, columns.pop("image_name"))
     return assemble(

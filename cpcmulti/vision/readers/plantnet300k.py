@@ -8,7 +8,7 @@ from cpcmulti.vision.photoset import PhotoSet
 from cpcmulti.vision.readers import folders
 from cpcmulti.vision.readers.assemble import assemble, find_in_class_folders
 from cpcmulti.vision.readers.source import Source
-from cpcmulti.vision.tables import read_columns
+from cpcmulti.vision.tables import cell_id, read_columns
 from cpcmulti.vision.text import clean, read_json
 
 _METADATA_1 = "plantnet300K_metadata.json"
@@ -86,7 +86,7 @@ def _version_2(source: Source, metadata: Path) -> PhotoSet:
 
 def _folder_name(species_id: str) -> str:
     # With its zeros, an id cannot be taken for the output index of a version 1 network.
-    return species_id and species_id.zfill(4)
+    return species_id and cell_id(species_id).zfill(4)
 
 
 def _nearby(source: Source, *names: str) -> Path | None:
