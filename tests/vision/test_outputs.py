@@ -165,6 +165,7 @@ def test_refused_arrays(tmp_path, saved, cause):
         (TABLE.replace("0.25", ""), "line 3, column 'Érable': ''"),
         (TABLE.replace(".", ","), "line 2: 9 cells"),
         ("Oak,Elm\nn/a,0.5\n0.5,0.5\n", "line 2, column 'Oak'"),
+        ("Oak,Elm,Yew\na,b,c\n0.5,0.5,1\n", "line 2, column 'Oak': 'a'"),
         ("label,Oak,Elm\n", "numbers"),
     ],
 )

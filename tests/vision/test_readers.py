@@ -220,7 +220,7 @@ def test_plantnet_version_2(tmp_path):
     tables = {
         "plantnet300K_metadata.csv": "species_id,PN_observation_id,organ,split,PN_hash\n"
         "0,5,leaf,train,aa\n12,6,bark,test,bb\n13,7,bark,test,cc\n",
-        "species_metadata.csv": "species_id,full_species\n12,Ulmus\n0,Acer\n13,Ulmus\n",
+        "species_metadata.csv": "species_id,full_species\n12.0,Ulmus\n0,Acer\n13,Ulmus\n",
     }
     paths = ["images/train/0000/aa.jpg", "images/test/0012/bb.jpg", "images/test/0013/cc.jpg"]
     photos = read_photos(make(tmp_path, *paths, files=tables))
@@ -234,7 +234,7 @@ def test_plantnet_version_2(tmp_path):
 def test_plantclef_2024(tmp_path, given):
     table = (
         '"image_name";"organ";"species_id";"obs_id";"species";"learn_tag"\n'
-        '"a.jpg";"leaf";20;9007199254740993;"Acer; L.";"train"\n'
+        '"a.jpg";"leaf";20.0;9007199254740993;"Acer; L.";"train"\n'
         '"b.jpg";"leaf";3;9007199254740992;"Ulmus";"val"\n'
         '"c.jpg";"leaf";3;1;"Ulmus";"val"\n'
     )
@@ -290,6 +290,12 @@ def test_manifest(tmp_path, given):
 def test_refused_manifests(tmp_path, table, cause):
     with pytest.raises(InputError, match=cause):
         read_photos(make(tmp_path, "a.jpg", files={"manifest.csv": table}))
+
+
+def test_a_table_in_an_unknown_encoding_is_not_passed_over(tmp_path):
+    table = "path,label,observation\nOak/a.jpg,Берёза,1\n".encode("cp1251")
+    with pytest.raises(InputError, match="line 2"):
+        read_photos(make(tmp_path, "Oak/a.jpg", files={"list.csv": table}))
 
 
 def test_two_manifests_need_a_choice(tmp_path):
