@@ -1,0 +1,43 @@
+"""What the commands print."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+if TYPE_CHECKING:
+    from cpcmulti.comparison import Result
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, so that a terminal cannot obey them."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def console() -> Console:
+    """Standard output, with no markup read into users' text."""
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+def print_results(results: "Iterable[Result]", title: str) -> None:
+    """Coverage and mean set size, a row a method and a column for each m."""
+    cells: dict[str, dict[int, str]] = {}
+    items: dict[int, int] = {}
+    for result in results:
+        figures = result.evaluation
+        cell = f"{figures.coverage.value:.2f} {figures.mean_size.value:5.1f}"
+        cells.setdefault(result.method, {})[result.m] = cell
+        items[result.m] = figures.items
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    table.add_column("coverage, mean size", no_wrap=True)
+    for m in sorted(items):
+        table.add_column(f"m = {m}", justify="right", no_wrap=True)
+    for method, row in cells.items():
+        table.add_row(printable(method), *(row.get(m, "") for m in sorted(items)))
+    table.add_row("(items)", *(f"{items[m]:,}" for m in sorted(items)))
+    output = console()
+    output.print(printable(title), soft_wrap=True)
+    output.width = max(output.width, 1_000)  # a table that is cut would show wrong figures
+    output.print(table)

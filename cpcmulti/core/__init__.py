@@ -1,0 +1,1 @@
+"""Pure tensor functions: scores, sorted tables, ranks, ragged batches and null laws."""

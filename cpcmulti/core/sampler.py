@@ -1,0 +1,60 @@
+"""The uniform law on A_{n,m}: the non-decreasing vectors of m ranks, each from 0 to n."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def draw_unsorted_ranks(n: Tensor, m: int, draws: int, generator: torch.Generator) -> Tensor:
+    """Draws `[*n.shape, draws, m]` that are uniform on A_{n,m} once sorted.
+
+    This is Pólya's urn: input j takes one of the n + 1 ranks or copies one of the j inputs before
+    it, all with equal chance. A draw costs about m, whatever n is.
+    """
+    position = torch.arange(m, device=n.device)
+    choices = n[..., None, None] + 1
+    shape = (*n.shape, draws, m)
+    uniforms = torch.rand(shape, dtype=torch.float64, device=n.device, generator=generator)
+    picks = uniforms.mul_(choices + position).long()
+    source = torch.where(picks < choices, position, picks - choices)
+    for _ in range(max(0, m - 2).bit_length()):  # each pass halves the longest chain of copies
+        source = source.gather(-1, source)
+    return picks.gather(-1, source)
+
+
+def sample_ranks(n: int | Tensor, m: int, draws: int, *, generator: torch.Generator) -> Tensor:
+    """Sample U(A_{n,m}), the law of an item's sorted ranks in its own class.
+
+    The law is that of Algorithm 1 of Fermanian, Hebiri and Salmon (2025), times n.
+
+    Args:
+        n: One calibration count, or a tensor of them on the generator's device.
+        m: The number of inputs.
+        draws: The number of vectors for each n.
+        generator: The source of randomness.
+
+    Returns:
+        Integer ranks of shape `[*n.shape, draws, m]`, ascending along the last axis.
+    """
+    counts = n if isinstance(n, Tensor) else torch.tensor(n, device=generator.device)
+    return draw_unsorted_ranks(counts, m, draws, generator).sort().values
+
+
+def enumerate_ranks(n: int, m: int) -> Tensor:
+    """All C(n + m, m) members of A_{n,m}, a row each, in lexical order."""
+    last, levels = np.zeros(1, dtype=np.int64), []
+    for _ in range(m):
+        followers = n + 1 - last
+        parent = np.repeat(np.arange(len(last)), followers)
+        last = np.arange(len(parent)) - (followers.cumsum() - followers - last)[parent]
+        levels.append((parent, last))
+    ranks, row = np.empty((len(last), m), dtype=np.int64), np.arange(len(last))
+    for j, (parent, rank) in reversed(list(enumerate(levels))):
+        ranks[:, j], row = rank[row], parent[row]
+    return torch.from_numpy(ranks)
+
+
+def generator_for(seed: int, n: int, m: int) -> torch.Generator:
+    """A CPU generator that depends on (seed, n, m) alone, not on what was drawn before."""
+    state = np.random.SeedSequence([n, m, seed]).generate_state(1, np.uint64)
+    return torch.Generator().manual_seed(int(state[0]))

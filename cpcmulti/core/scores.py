@@ -1,0 +1,131 @@
+"""Nonconformity scores of logits. Larger is stranger.
+
+Every score is computed in float64 and rounded to a grid of 2**-32. The grid is far finer than
+float32 logits, so it makes no ties, and far coarser than float64 rounding, so equal rows keep
+equal scores across batch shapes, devices and compilers.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+_GRID = 2.0**32
+
+
+def on_grid(scores: Tensor) -> Tensor:
+    return (scores * _GRID).round_().div_(_GRID)
+
+
+def _float64_copy(logits: Tensor) -> Tensor:
+    return logits.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+
+
+def log_odds(logits: Tensor) -> Tensor:
+    """The log-odds against each class, logsumexp over the others minus its own logit, unrounded."""
+    z = _float64_copy(logits)
+    best, leader = z.max(-1, keepdim=True)
+    shifted = z - best
+    weights = shifted.exp()
+    odds = (weights.sum(-1, keepdim=True) - weights).log_().sub_(shifted)
+
+    # For a clear leader that subtraction cancels, so its rivals are summed apart.
+    runner_up = z.scatter_(-1, leader, -math.inf).amax(-1, keepdim=True)
+    rivals = z.sub_(runner_up).exp_().sum(-1, keepdim=True).log_().sub_(best - runner_up)
+    rivals = rivals.masked_fill(runner_up == -math.inf, -math.inf)
+    return odds.scatter_(-1, leader, rivals.where(best > runner_up, odds.gather(-1, leader)))
+
+
+def softmax_scores(logits: Tensor) -> Tensor:
+    """Scores in the order of 1 - softmax, as log-odds so that they never saturate.
+
+    Args:
+        logits: Shape `[..., K]`. Minus infinity is allowed.
+
+    Returns:
+        Float64 scores of shape `[..., K]`.
+    """
+    return on_grid(log_odds(logits))
+
+
+def label_softmax_scores(logits: Tensor, labels: Tensor) -> Tensor:
+    """`softmax_scores` of `[n, K]` at one class a row, by the same arithmetic at less cost."""
+    z, column = _float64_copy(logits), labels[:, None]
+    own = z.gather(1, column)
+    rival = z.scatter_(1, column, -math.inf).amax(1, keepdim=True)
+    leads = own > rival
+    total = z.scatter_(1, column, own.masked_fill(leads, -math.inf)).sub_(rival).exp_()
+    others = total.sum(1, keepdim=True) - total.gather(1, column)
+    odds = (others.log() - (own - rival)).masked_fill(rival == -math.inf, -math.inf)
+    return on_grid(odds[:, 0])
+
+
+def _descending(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Sorted probabilities, the classes in that order, and how many classes beat each one."""
+    z, order = logits.double().sort(dim=-1, descending=True)
+    place = torch.arange(z.shape[-1], device=z.device)
+    beaten_by = (place * (z != z.roll(1, -1))).cummax(-1).values
+    return z.softmax(-1), order, beaten_by
+
+
+def _mass_before(p: Tensor) -> Tensor:
+    return torch.nn.functional.pad(p[..., :-1].cumsum(-1), (1, 0))
+
+
+def _in_class_order(scores: Tensor, order: Tensor) -> Tensor:
+    return on_grid(torch.empty_like(scores).scatter_(-1, order, scores))
+
+
+def aps_scores(logits: Tensor, uniforms: Tensor) -> Tensor:
+    """The log-odds of the APS score: the mass of likelier classes, plus U times the class's own.
+
+    Reference: Romano, Sesia and Candès (2020).
+
+    Args:
+        logits: Shape `[..., K]`.
+        uniforms: One U in (0, 1] an input, shape `[...]`. Ones give APS without randomisation.
+    """
+    p, order, beaten_by = _descending(logits)
+    u = uniforms[..., None]
+    inside = _mass_before(p).gather(-1, beaten_by) + u * p
+    outside = _mass_before(p.flip(-1)).flip(-1).gather(-1, beaten_by) + (1 - u) * p
+    return _in_class_order(inside.log() - outside.log(), order)
+
+
+def raps_scores(logits: Tensor, uniforms: Tensor, *, penalty: float, free_ranks: int) -> Tensor:
+    """APS plus `penalty` for each place past `free_ranks` (Angelopoulos et al., 2021)."""
+    p, order, beaten_by = _descending(logits)
+    aps = _mass_before(p).gather(-1, beaten_by) + uniforms[..., None] * p
+    excess = (beaten_by + 1 - free_ranks).clamp(min=0).double()
+    return _in_class_order(aps + penalty * excess, order)
+
+
+def saps_scores(logits: Tensor, uniforms: Tensor, *, weight: float) -> Tensor:
+    """APS with every probability but the largest replaced by `weight` (Huang et al., 2024)."""
+    p, order, beaten_by = _descending(logits)
+    u, largest = uniforms[..., None], p[..., :1]
+    scores = torch.where(beaten_by == 0, u * largest, largest + (beaten_by - 1 + u) * weight)
+    return _in_class_order(scores, order)
+
+
+def margin_scores(logits: Tensor) -> Tensor:
+    """log((1 + d) / (1 - d)) of the margin d, the best rival's probability minus the class's."""
+    own = log_odds(logits)
+    best_two = own.topk(2, largest=False)
+    rival = best_two.values[..., :1].expand_as(own)
+    rival = rival.scatter(-1, best_two.indices[..., :1], best_two.values[..., 1:])
+    plus = torch.logaddexp(logsigmoid(own), logsigmoid(-rival))
+    minus = torch.logaddexp(logsigmoid(rival), logsigmoid(-own))
+    return on_grid(plus - minus)
+
+
+def evidence(logits: Tensor) -> Tensor:
+    """Log-probabilities, up to a constant, with a soft floor at a probability of 0.001 / K.
+
+    Below the floor they fall only logarithmically. One overconfident input then cannot veto a
+    class, and the order of the classes is still kept. The dtype is that of `logits`.
+    """
+    excess = logits.log_softmax(-1).sub_(math.log(1e-3 / logits.shape[-1]))
+    shortfall = excess.clamp(-1e4, 0).neg_().add_(1).log_()
+    return excess.clamp_(min=0).sub_(shortfall)

@@ -1,0 +1,24 @@
+"""The counts that every figure about sets is made from. They add up over batches."""
+
+import torch
+from torch import Tensor
+
+
+def is_covered(mask: Tensor, labels: Tensor) -> Tensor:
+    """Whether each set `[B, K]` holds its label."""
+    return mask.gather(1, labels[:, None])[:, 0]
+
+
+def tally(values: Tensor, bins: Tensor, length: int) -> Tensor:
+    """For each bin, the sum of its integer `values` and their number, shape `[2, length]`."""
+    both = torch.stack([values.long(), torch.ones_like(bins)])
+    return both.new_zeros(2, length).index_add_(1, bins, both)
+
+
+def mean_by_bin(counts: Tensor) -> Tensor:
+    """The mean of each bin of a tally, and NaN for an empty one."""
+    return counts[0].double() / counts[1]
+
+
+def overall_mean(counts: Tensor) -> Tensor:
+    return mean_by_bin(counts.sum(1))

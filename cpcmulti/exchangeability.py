@@ -1,0 +1,87 @@
+"""A check of the assumption behind the paper's methods."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from cpcmulti.calibration import Collector
+from cpcmulti.core.dependence import rank_correlation_test
+from cpcmulti.errors import InputError
+from cpcmulti.intake.labels import as_class_names
+from cpcmulti.methods import METHODS
+from cpcmulti.methods.base import MAX_DRAWS, check_count
+from cpcmulti.settings import Settings, as_scorer, as_seed
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExchangeabilityCheck:
+    """Whether the inputs of one observation are more alike than any two of their class.
+
+    Attributes:
+        correlation: Between the ranks of two inputs of one observation. It is near 0 if they are
+            exchangeable with the rest of their class, and 1 if they are copies.
+        p_value: The chance of so high a correlation if they were exchangeable.
+        level: The p-value at or below which the data is flagged.
+    """
+
+    correlation: float
+    p_value: float
+    level: float
+
+    @property
+    def flagged(self) -> bool:
+        """True if the data speaks against the assumption."""
+        return self.p_value <= self.level
+
+    def __str__(self) -> str:
+        figures = f"rank correlation {self.correlation:.2f}, p = {self.p_value:.2g}"
+        if self.flagged:
+            return (
+                f"Inputs of one observation are more alike than others of their class ({figures}). "
+                'Methods that assume exchangeable inputs may cover too little: use "observation".'
+            )
+        return f"No sign that inputs of one observation are more alike than others ({figures})."
+
+
+def check_exchangeability(
+    outputs: Any,
+    labels: Any,
+    groups: Any,
+    *,
+    input_type: str = "logits",
+    class_names: Sequence[str] | None = None,
+    level: float = 0.01,
+    permutations: int = 999,
+    seed: int = 0,
+) -> ExchangeabilityCheck:
+    """Test whether the inputs of an observation are exchangeable with the rest of their class.
+
+    Each input is ranked within its class by its softmax score, and the ranks are then shuffled
+    within the classes.
+
+    Args:
+        outputs: A model's outputs on labelled inputs that it was not trained on, `[n, K]`.
+        labels: Each input's class, shape `[n]`.
+        groups: Each input's observation id, shape `[n]`.
+        input_type: `"logits"`, `"probabilities"` or `"scores"`.
+        class_names: The name of each class, needed if the labels are names.
+        level: How often exchangeable data may be flagged.
+        permutations: The number of shuffles. The least p-value is 1 / (permutations + 1).
+        seed: Decides the shuffles.
+    """
+    check_count("permutations", permutations, MAX_DRAWS)
+    if not 1 / (permutations + 1) <= level < 1:
+        raise InputError(f"level is {level!r}. Give a number from 1 / (permutations + 1) to 1.")
+    if groups is None:
+        raise InputError("groups is None. The check needs each input's observation id.")
+    scorer = as_scorer("softmax", input_type, 1.0, check_values=True)
+    settings = Settings(METHODS["wilcoxon"], scorer, as_class_names(class_names), as_seed(seed))
+    collector = Collector(settings, torch.tensor(0))
+    collector.add_all(outputs, labels, groups)
+    state = collector.finish(torch.device("cpu"))
+    correlation, p_value = rank_correlation_test(
+        state.tensors["scores"].numpy(), state.labels, state.groups, permutations, seed
+    )
+    return ExchangeabilityCheck(correlation=correlation, p_value=p_value, level=level)

@@ -1,0 +1,113 @@
+"""What a calibrated predictor promises."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpcmulti.core.levels import exact_level
+from cpcmulti.methods.base import Calibration, Method
+from cpcmulti.settings import name_of
+
+_ASSUMPTIONS = {
+    "exchangeable_inputs": (
+        "an item's inputs are exchangeable with the calibration inputs of its class, which "
+        "several photos of one individual usually are not"
+    ),
+    "single_input": (
+        "each input alone is exchangeable with the calibration inputs of its class, whatever the "
+        "dependence within an item"
+    ),
+    "random_order": (
+        "each input alone is exchangeable with the calibration inputs of its class, and an "
+        "item's inputs come in random order"
+    ),
+    "observations": (
+        "the item and the calibration observations are exchangeable, their numbers of inputs "
+        "included, whatever the dependence within each"
+    ),
+    "matched_observations": (
+        "the item and the calibration observations are exchangeable once cut to the same size, "
+        "whatever the dependence within each"
+    ),
+}
+
+
+def list_classes(classes: Sequence[int], names: Sequence[str] | None, most: int = 5) -> str:
+    shown = ", ".join(repr(names[y] if names else y) for y in classes[:most])
+    return shown + (f" and {len(classes) - most} more" if len(classes) > most else "")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Guarantee:
+    """The promise for items of `m` inputs. Print it for a plain statement.
+
+    The probability is over the calibration data, the item and the seed.
+
+    Attributes:
+        alpha: The level.
+        coverage: 1 - alpha.
+        method: The method's name.
+        assumption: What must be true of the data, in words.
+        m: The number of inputs that the lists of classes are for.
+        own_classes: The classes that are each covered with that probability.
+        pooled_classes: The other classes, which are covered with it only when taken together.
+        never_dropped: The classes, among all those, that are in every set.
+        coverage_loss: The most by which a class's promise falls short. Only `"binomial"` has one.
+        class_names: The name of each class, if known.
+    """
+
+    alpha: float
+    coverage: float
+    method: str
+    assumption: str
+    m: int
+    own_classes: tuple[int, ...]
+    pooled_classes: tuple[int, ...]
+    never_dropped: tuple[int, ...]
+    coverage_loss: float
+    class_names: tuple[str, ...] | None
+
+    def __str__(self) -> str:
+        lines = [
+            f"A set holds the true class with probability at least {100 * self.coverage:g}% "
+            f"(alpha = {self.alpha:g}, method {self.method}).",
+            f"This assumes that {self.assumption}.",
+        ]
+        if self.coverage_loss:
+            lines.append(
+                f"The approximation may cost a class up to {self.coverage_loss:.1%} of it."
+            )
+        if self.method == "binomial" and self.m == 1:
+            lines.append("With more inputs it is only approximate: see guarantee_for(m).")
+        total = len(self.own_classes) + len(self.pooled_classes)
+        lines.append(f"Of the {total} classes, for items of {self.m} input{'s' * (self.m > 1)}:")
+        for classes, promise in (
+            (self.own_classes, "With a promise of their own"),
+            (self.pooled_classes, "Sharing one promise, which holds on average over them"),
+            (self.never_dropped, "In every set, for want of calibration data"),
+        ):
+            some = 0 < len(classes) < total
+            which = f" ({list_classes(classes, self.class_names)})" if some else ""
+            lines.append(f"  {promise}: {len(classes)}{which}")
+        return "\n".join(lines)
+
+
+def state_guarantee(
+    method: Method, calibration: Calibration, m: int, alpha: float, names: tuple[str, ...] | None
+) -> Guarantee:
+    pooled = method.pooled(calibration, m)
+    matched = method.assumption == "observations" and calibration.match_sizes
+    coverage = float(1 - exact_level(alpha))
+    return Guarantee(
+        alpha=alpha,
+        coverage=coverage,
+        method=name_of(method),
+        assumption=_ASSUMPTIONS["matched_observations" if matched else method.assumption],
+        m=m,
+        own_classes=tuple(np.flatnonzero(~pooled).tolist()),
+        pooled_classes=tuple(np.flatnonzero(pooled).tolist()),
+        never_dropped=tuple(np.flatnonzero(method.never_dropped(calibration, m, alpha)).tolist()),
+        coverage_loss=min(coverage, float(method.coverage_loss(calibration, m, alpha).max())),
+        class_names=names,
+    )

@@ -1,0 +1,1 @@
+"""Turns what users pass into tensors, or says what is wrong with it."""

@@ -1,0 +1,125 @@
+"""Labels, class names and observation ids."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpcmulti.errors import InputError
+
+
+def _plain(value: Any) -> Any:
+    # Tensors hash by identity, so equal ids would look distinct.
+    if isinstance(value, Tensor | np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def as_list(values: Any, name: str) -> list[Any]:
+    """Python values from a one-dimensional tensor, array, series or list."""
+    if getattr(values, "ndim", 1) != 1 or isinstance(values, str) or not np.iterable(values):
+        found = f"has shape {list(values.shape)}" if hasattr(values, "shape") else f"is {values!r}"
+        raise InputError(f"{name} {found}. Give a one-dimensional sequence.")
+    plain = values.tolist() if hasattr(values, "tolist") else list(values)
+    if set(map(type, plain)) <= {int, str}:
+        return plain
+    return [_plain(value) for value in plain]
+
+
+def check_length(name: str, found: int, expected: int, of: str = "rows of outputs") -> None:
+    if found != expected:
+        raise InputError(
+            f"{name} has length {found}, but there are {expected} {of}. Give one for each."
+        )
+
+
+def as_class_names(names: Iterable[Any] | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if isinstance(names, dict | set):
+        raise InputError("class_names must be a list, in the order of the model's outputs.")
+    texts = tuple(map(str, as_list(names, "class_names")))
+    if repeated := [name for name, count in Counter(texts).items() if count > 1]:
+        raise InputError(f"class_names holds {repeated[0]!r} twice. Give each class its own name.")
+    return texts
+
+
+def as_labels(values: Any, num_classes: int, class_names: Sequence[str] | None) -> NDArray:
+    """Class indices from integers, whole floats, or names."""
+    labels = as_list(values, "labels")
+    if any(isinstance(label, str) for label in labels[:1]):
+        return _from_names(labels, class_names)
+    if not set(map(type, labels)) <= {int, float, bool}:
+        odd = next(label for label in labels if not isinstance(label, int | float))
+        raise InputError(f"labels holds {odd!r}. Give only class indices, or only class names.")
+    numbers = np.array(labels, dtype=np.float64)
+    for wrong, cause in (
+        (numbers != np.floor(numbers), "is not a whole number"),
+        ((numbers < 0) | (numbers >= num_classes), "is out of range"),
+    ):
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f"labels[{row}] is {labels[row]!r}, which {cause}. Give the column of each true "
+                f"class, from 0 to {num_classes - 1}."
+            )
+    return numbers.astype(np.int64)
+
+
+def _from_names(labels: list[Any], class_names: Sequence[str] | None) -> NDArray:
+    if class_names is None:
+        raise InputError(
+            "labels holds names, but their columns are unknown. Pass class_names=, in the order "
+            "of the model's outputs."
+        )
+    column = {name: index for index, name in enumerate(class_names)}
+    try:
+        return np.array([column[label] for label in labels], dtype=np.int64)
+    except KeyError as error:
+        raise InputError(
+            f"labels holds {error.args[0]!r}, which is not in class_names. Check its spelling."
+        ) from None
+
+
+def as_ids(values: Any) -> list[Hashable]:
+    ids = as_list(values, "groups")
+    if not set(map(type, ids)) <= {int, str}:
+        for row, value in enumerate(ids):
+            if value is None or not isinstance(value, Hashable) or value != value:
+                raise InputError(
+                    f"groups[{row}] is {value!r}. Give every input an integer or string id; an "
+                    "input on its own needs an id of its own."
+                )
+    return ids
+
+
+def number_ids(ids: Sequence[Hashable]) -> tuple[NDArray, list[Hashable]]:
+    """Each id's number, in order of first appearance, and the distinct ids in that order."""
+    numbers: dict[Hashable, int] = {}
+    codes = [numbers.setdefault(value, len(numbers)) for value in ids]
+    return np.array(codes, dtype=np.int64), list(numbers)
+
+
+def label_of_each_group(
+    labels: NDArray, codes: NDArray, ids: Sequence[Hashable], class_names: Sequence[str] | None
+) -> NDArray:
+    """The one label of each observation. An id that carries two is refused."""
+    label = np.empty(len(ids), dtype=np.int64)
+    label[codes] = labels
+    if (clash := label[codes] != labels).any():
+        row = int(clash.argmax())
+        both = sorted((int(labels[row]), int(label[codes[row]])))
+        first, second = (class_names[y] for y in both) if class_names else both
+        raise InputError(
+            f"groups gives the id {ids[codes[row]]!r} to inputs with the labels {first!r} and "
+            f"{second!r}. An observation has one class: mend the label, or use distinct ids."
+        )
+    return label
+
+
+def is_integer_tensor(values: Any) -> bool:
+    return isinstance(values, Tensor) and values.dtype in (torch.int32, torch.int64)

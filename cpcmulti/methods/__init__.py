@@ -1,0 +1,46 @@
+"""The ways to combine an item's inputs. Pass a name as `method`, or an object for its options."""
+
+from cpcmulti.methods.base import Method
+from cpcmulti.methods.corrections import Bonferroni, Simes
+from cpcmulti.methods.custom import Statistic, Template
+from cpcmulti.methods.envelopes import Quantile
+from cpcmulti.methods.fused import Fused
+from cpcmulti.methods.norms import Area, Distance, Fisher, Wilcoxon
+from cpcmulti.methods.observation import Observation
+from cpcmulti.methods.votes import BetaBinomial, Binomial, ExchangeableMajority, Majority
+
+__all__ = [
+    "METHODS",
+    "Area",
+    "BetaBinomial",
+    "Binomial",
+    "Bonferroni",
+    "Distance",
+    "ExchangeableMajority",
+    "Fisher",
+    "Fused",
+    "Majority",
+    "Observation",
+    "Quantile",
+    "Simes",
+    "Statistic",
+    "Template",
+    "Wilcoxon",
+]
+
+METHODS: dict[str, Method] = {
+    "majority": Majority(),
+    "exchangeable_majority": ExchangeableMajority(),
+    "beta_binomial": BetaBinomial(),
+    "binomial": Binomial(),
+    "quantile": Quantile(),
+    "wilcoxon": Wilcoxon(),
+    "l2_area": Area(q=2),
+    "l2": Distance(q=2),
+    "bonferroni": Bonferroni(),
+    "simes": Simes(),
+    "template": Template(),
+    "fisher": Fisher(),
+    "fused": Fused(),
+    "observation": Observation(),
+}

@@ -1,0 +1,134 @@
+"""The interface that every method shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpcmulti.core.noise import Noise
+from cpcmulti.core.ragged import Block
+from cpcmulti.core.table import ScoreTable, build_table
+from cpcmulti.errors import InputError
+from cpcmulti.methods.scorer import Scorer
+
+MAX_INPUTS = 4_096
+MAX_DRAWS = 10_000_000
+
+Assumption = Literal["exchangeable_inputs", "single_input", "random_order", "observations"]
+
+Dense = Callable[[Tensor, Noise], Tensor]
+"""Maps outputs `[B, m, K]` to p-values or a set mask `[B, K]`."""
+
+Screen = Callable[[Block, Noise], tuple[Tensor, Tensor]]
+"""Gives a block's set mask `[B, K]`, and which items `[B]` it leaves to the dense path.
+
+Those must include every item with an input that scores NaN.
+"""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that a method may use. Labels and groups decide shapes, so they stay on the host.
+
+    Attributes:
+        labels: The class of each calibration input, ascending, shape `[n]`.
+        groups: Each input's observation, numbered from 0, shape `[n]`.
+        scores: Each input's score in its own class, shape `[n]`.
+        ties: Each input's tie-breaker, shape `[n]`.
+        summary: What `Method.summarize` returned.
+    """
+
+    labels: NDArray
+    groups: NDArray
+    scores: Tensor
+    ties: Tensor
+    summary: Tensor
+    num_classes: int
+    scorer: Scorer
+    seed: int
+    smooth: bool
+    match_sizes: bool
+
+    @property
+    def device(self) -> torch.device:
+        return self.scores.device
+
+    @cached_property
+    def counts(self) -> NDArray:
+        return np.bincount(self.labels, minlength=self.num_classes)
+
+    @cached_property
+    def table(self) -> ScoreTable:
+        return build_table(self.scores, self.labels, self.ties, self.num_classes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """A way to combine an item's inputs. It holds parameters, never data.
+
+    `p_values`, `sets` and `screen` do the set-up for items of m inputs, and return the function
+    that does the work for each batch. The predictor caches that function.
+    """
+
+    assumption: ClassVar[Assumption] = "exchangeable_inputs"
+    needs_evidence: ClassVar[bool] = False
+    """Whether calibration needs whole output vectors, and not only one score an input."""
+    static_shapes: ClassVar[bool] = True
+    """Whether the dense path can be compiled and exported."""
+    chunk_factor: ClassVar[int] = 1
+    """How many times larger than usual the chunks of items should be."""
+
+    def check_scorer(self, scorer: Scorer) -> None:  # noqa: B027
+        """Refuse a score that the method cannot use."""
+
+    def summarize(
+        self, evidence: Tensor, labels: Tensor, groups: Tensor, scorer: Scorer, noise: Noise
+    ) -> Tensor:
+        """What to keep of the calibration inputs' `evidence` `[n, K]`, if the method needs it."""
+        return evidence
+
+    @abstractmethod
+    def p_values(self, calibration: Calibration, m: int) -> Dense: ...
+
+    def sets(self, calibration: Calibration, m: int, alpha: float) -> Dense:
+        p_values = self.p_values(calibration, m)
+        return lambda outputs, noise: p_values(outputs, noise) > alpha
+
+    def screen(self, calibration: Calibration, m: int, alpha: float) -> Screen | None:
+        """A faster way to the same sets on the CPU, if there is one."""
+        return None
+
+    @abstractmethod
+    def never_dropped(self, calibration: Calibration, m: int, alpha: float) -> NDArray:
+        """Which classes `[K]` are in every set, whatever the outputs."""
+
+    def too_small(self, calibration: Calibration, alpha: float) -> NDArray:
+        """Which classes `[K]` one input cannot drop."""
+        return self.never_dropped(calibration, 1, alpha)
+
+    def pooled(self, calibration: Calibration, m: int) -> NDArray:
+        """Which classes `[K]` share one promise."""
+        return np.zeros(calibration.num_classes, dtype=bool)
+
+    def coverage_loss(self, calibration: Calibration, m: int, alpha: float) -> NDArray:
+        """How far below 1 - alpha the promise to each class `[K]` lies."""
+        return np.zeros(calibration.num_classes)
+
+    def caution(self, calibration: Calibration, m: int) -> str | None:
+        """A warning for a batch whose median item has m inputs."""
+        return None
+
+
+def check_count(name: str, value: object, limit: int) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | np.integer)
+        or not 1 <= value <= limit
+    ):
+        raise InputError(f"{name} is {value!r}. Give a whole number from 1 to {limit:,}.")

@@ -1,0 +1,62 @@
+"""Statistics that ask every sorted p-value to stay above a curve."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpcmulti.core.cache import TABLES
+from cpcmulti.core.devices import from_host
+from cpcmulti.methods.simulated import BoundStatistic, StatisticMethod
+
+_LARGEST_TABLE = 2**20
+
+
+def _rank_step(n: int, m: int) -> int:
+    return -(-(n + 1) * m // _LARGEST_TABLE)
+
+
+def marginal_cdfs(n: int, m: int) -> NDArray:
+    """F_j(r), the cdf of the j-th smallest rank, BetaBin(n, j, m - j + 1), as a table `[r, j]`.
+
+    Past a million entries, neighbouring ranks share a row. The null is that of the coarser
+    statistic, so the test stays exact.
+    """
+    step = _rank_step(n, m)
+    last_ranks = np.minimum(np.arange(step - 1, n + step, step), n)
+    rank = np.arange(n, dtype=np.float64)
+    table = np.empty((len(last_ranks), m))
+    for j in range(1, m + 1):
+        ratios = (rank + j) * (n - rank) / ((rank + 1) * (n - rank + m - j))
+        log_mass = np.concatenate([[0], np.log(ratios).cumsum()])
+        cdf = np.exp(log_mass - log_mass.max()).cumsum()
+        table[:, j - 1] = cdf[last_ranks] / cdf[-1]
+    return table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantile(StatisticMethod):
+    """`"quantile"`: the least, over j, of the j-th sorted rank's own cdf.
+
+    It takes `draws` and `exact`, as `Area` does.
+    """
+
+    def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
+        counts = sizes.tolist()
+        tables = [TABLES.get(("cdfs", n, m), partial(marginal_cdfs, n, m)) for n in counts]
+        cdfs = from_host(np.concatenate(tables).ravel(), device)
+        starts = from_host(np.cumsum([0] + [table.size for table in tables]), device)
+        steps = [_rank_step(n, m) for n in counts]
+        step = from_host(np.array(steps), device) if max(steps) > 1 else None
+        j = torch.arange(m, device=device)
+
+        def statistic(ranks: Tensor, size: Tensor) -> Tensor:
+            rows = ranks.sort().values
+            if step is not None:
+                rows = rows // step[size][..., None]
+            return cdfs[rows * m + (starts[size][..., None] + j)].amin(-1)
+
+        return statistic

@@ -1,0 +1,92 @@
+"""Statistics that add up the ranks: areas, distances to the diagonal, and Fisher's."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpcmulti.core.devices import from_host
+from cpcmulti.core.nulls import NullLaw, rank_sum_law
+from cpcmulti.errors import InputError
+from cpcmulti.methods.simulated import BoundStatistic, StatisticMethod
+
+
+def _norm(values: Tensor, q: float) -> Tensor:
+    """An increasing function of the q-norm of non-negative integers, exact for q = 1, 2, inf."""
+    if q == math.inf:
+        return values.amax(-1)
+    if q == 1:
+        return values.sum(-1)
+    values = values.double()
+    if q <= 16:  # a higher power could overflow
+        return values.pow(q).sum(-1)
+    largest = values.amax(-1, keepdim=True)
+    return largest[..., 0] * (values / largest.clamp(min=1)).pow(q).sum(-1).pow(1 / q)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Norm(StatisticMethod):
+    q: float = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.q > 0:
+            raise InputError(f"q is {self.q}. Give a positive number, or math.inf.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Area(_Norm):
+    """The q-norm of the p-values. `"l2_area"` is q = 2, and q = 1 is Wilcoxon's.
+
+    Args:
+        q: Any positive number, or infinity.
+        draws: T, the number of draws where the law is not computed exactly.
+        exact: False always draws, as the paper does.
+    """
+
+    def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
+        return lambda ranks, _: _norm(ranks, self.q)
+
+    def compute_law(self, n: int, m: int, seed: int) -> NullLaw:
+        recursive = rank_sum_law(n, m) if self.q == 1 and self.exact else None
+        return recursive or super().compute_law(n, m, seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wilcoxon(StatisticMethod):
+    """`"wilcoxon"`: the sum of the ranks. It takes `draws` and `exact`, as `Area` does."""
+
+    def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
+        return lambda ranks, _: ranks.sum(-1)
+
+    def law(self, n: int, m: int, seed: int) -> NullLaw:
+        return Area(q=1, draws=self.draws, exact=self.exact).law(n, m, seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Distance(_Norm):
+    """Minus the q-distance from the sorted p-values to j / (m + 1). `"l2"` is q = 2.
+
+    It is two-sided: it also drops a class in which the inputs all look too typical. It takes `q`,
+    `draws` and `exact`, as `Area` does.
+    """
+
+    @property
+    def is_monotone(self) -> bool:
+        return False
+
+    def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
+        diagonal = from_host(sizes, device)[:, None] * torch.arange(1, m + 1, device=device)
+        return lambda ranks, size: (
+            -_norm((ranks.sort().values * (m + 1) - diagonal[size]).abs(), self.q)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fisher(StatisticMethod):
+    """`"fisher"`: the sum of log(rank + 1). It takes `draws` and `exact`, as `Area` does."""
+
+    def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
+        return lambda ranks, _: (ranks + 1).double().log().sum(-1)

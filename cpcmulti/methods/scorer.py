@@ -1,0 +1,113 @@
+"""From a model's outputs to scores, exactly or cheaply."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from cpcmulti.core.noise import Noise, Purpose
+from cpcmulti.core.scores import evidence, label_softmax_scores
+from cpcmulti.errors import InputError
+from cpcmulti.scores import Score, Softmax
+
+
+def at_least_float32(outputs: Tensor) -> Tensor:
+    return outputs if outputs.dtype == torch.float64 else outputs.float()
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """A score, with the kind of outputs that it is given and their temperature."""
+
+    score: Score | Callable[[Tensor], Tensor] = Softmax()  # noqa: RUF009
+    input_type: str = "logits"
+    temperature: float = 1.0
+    check_values: bool = True
+
+    @property
+    def has_posterior(self) -> bool:
+        """False if the scores are the user's, so that nothing is known of their scale."""
+        return isinstance(self.score, Score) and self.input_type != "scores"
+
+    @property
+    def is_softmax(self) -> bool:
+        return isinstance(self.score, Softmax) and self.input_type != "scores"
+
+    def logits(self, outputs: Tensor) -> Tensor:
+        """Tempered float64 logits. Without a temperature, the cast is left to the score."""
+        logits = outputs.double().log() if self.input_type == "probabilities" else outputs
+        return logits if self.temperature == 1 else logits.double() / self.temperature
+
+    def scores(self, outputs: Tensor, noise: Noise) -> Tensor:
+        """The exact scores of `outputs` `[B, m, K]`."""
+        if not isinstance(self.score, Score):
+            return self._users_scores(self.score, outputs)
+        if self.input_type == "scores":
+            return outputs.double()
+        m = outputs.shape[1]
+        uniforms = noise.uniforms(Purpose.SCORE, m) if self.score.takes_uniforms else None
+        return self.score(self.logits(outputs), uniforms)
+
+    def label_scores(self, outputs: Tensor, labels: Tensor, noise: Noise) -> Tensor:
+        """The score of each row of `outputs` `[n, K]` in its own class."""
+        if self.is_softmax:
+            return label_softmax_scores(self.logits(outputs), labels)
+        return self.scores(outputs[:, None], noise)[:, 0].gather(1, labels[:, None])[:, 0]
+
+    def _users_scores(self, score: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
+        rows = at_least_float32(outputs).flatten(0, 1)
+        if self.temperature != 1:
+            logits = self.logits(rows).to(rows.dtype)
+            rows = logits if self.input_type == "logits" else logits.softmax(-1)
+        scores = torch.as_tensor(score(rows.clone()), device=rows.device)
+        if scores.shape != rows.shape:
+            raise InputError(
+                f"score returned shape {list(scores.shape)} for outputs of shape "
+                f"{list(rows.shape)}. It must return one score for each input and class."
+            )
+        if self.check_values and not torch.compiler.is_compiling() and scores.isnan().any():
+            raise InputError("score returned NaN. Return a number, or infinity, for every class.")
+        return scores.double().reshape(outputs.shape)
+
+    def _float32_logits(self, outputs: Tensor) -> Tensor:
+        if self.input_type == "logits" and self.temperature == 1 and outputs.dtype != torch.float64:
+            return outputs.float()
+        logits = (
+            at_least_float32(outputs) if self.input_type == "logits" else outputs.double().log()
+        )
+        # Centred first, the rounding error does not grow with an offset common to the row.
+        return (logits - logits.amax(-1, keepdim=True)).div_(self.temperature).float()
+
+    def typicality(self, outputs: Tensor, noise: Noise) -> Tensor:
+        """A cheap float32 stand-in for the scores, which falls as they grow.
+
+        It is NaN in the first class for an input that cannot be scored.
+        """
+        if self.is_softmax:
+            return self._float32_logits(outputs).log_softmax(-1)
+        typicality = self.scores(outputs, noise).neg().float()
+        typicality[..., 0].masked_fill_(typicality.amax(-1).isnan(), torch.nan)
+        return typicality
+
+    def typicality_of_scores(self, scores: Tensor) -> Tensor:
+        """What `typicality` would be for these exact scores, were there no rounding."""
+        return logsigmoid(-scores) if self.is_softmax else -scores
+
+    def slack(self, num_classes: int) -> float:
+        """A bound on the absolute error of `typicality`, mostly from a float32 sum of K terms."""
+        return 1e-5 + 2e-8 * num_classes if self.is_softmax else 0.0
+
+    def evidence(self, outputs: Tensor, noise: Noise) -> Tensor:
+        """What is averaged over an item's inputs `[B, m, K]`. Larger favours the class.
+
+        It is float32, to halve what calibration keeps. Summed in float64, such values give the
+        same total in any order, so equal observations stay tied.
+        """
+        if self.has_posterior:
+            return evidence(self.logits(outputs).double()).float()
+        return self.scores(outputs, noise).neg().clamp(-1e38, 1e38).float()  # no mean is inf - inf
+
+    def float32_evidence(self, outputs: Tensor) -> Tensor:
+        return evidence(self._float32_logits(outputs))

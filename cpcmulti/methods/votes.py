@@ -1,0 +1,132 @@
+"""Votes among the class-conditional sets of an item's inputs."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from math import comb
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpcmulti.core.devices import from_host
+from cpcmulti.core.levels import exact_level, lowest_kept_rank
+from cpcmulti.errors import InputError
+from cpcmulti.methods.base import Assumption, Calibration
+from cpcmulti.methods.ranked import RankMethod, RankRule, classical_p_values
+
+
+def _half_reached(p: Tensor) -> Tensor:
+    """The largest value that at least half of the last axis reaches."""
+    return p.sort().values[..., p.shape[-1] // 2]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Majority(RankMethod):
+    """`"majority"`: keeps a class that is in at least half of the sets at level alpha / 2."""
+
+    assumption: ClassVar[Assumption] = "single_input"
+
+    def combine(self, p: Tensor) -> Tensor:
+        return _half_reached(p)
+
+    def wins(self, votes: Tensor) -> Tensor:
+        return 2 * votes.sum(-1) >= votes.shape[-1]
+
+    def p_value_rule(self, calibration: Calibration, m: int) -> RankRule:
+        counts = calibration.table.counts
+        return lambda ranks, classes, uniforms: self.combine(
+            classical_p_values(ranks, counts[classes], uniforms, times=2)
+        ).clamp(max=1)
+
+    def set_rule(self, calibration: Calibration, m: int, alpha: float) -> RankRule:
+        counts = calibration.table.counts
+        return lambda ranks, classes, uniforms: self.wins(
+            classical_p_values(ranks, counts[classes], uniforms, times=2) > alpha
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExchangeableMajority(Majority):
+    """`"exchangeable_majority"`: the class must win the vote of the first k inputs, for every k."""
+
+    assumption: ClassVar[Assumption] = "random_order"
+
+    def combine(self, p: Tensor) -> Tensor:
+        # A vote of 2k inputs is never lost if that of the first 2k - 1 was won.
+        least = p[..., 0]
+        for k in range(3, p.shape[-1] + 1, 2):
+            least = least.minimum(_half_reached(p[..., :k]))
+        return least
+
+    def wins(self, votes: Tensor) -> Tensor:
+        return (2 * votes.long() - 1).cumsum(-1).amin(-1) >= 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CountingVote(RankMethod):
+    """Keeps a class whose votes at level alpha reach the alpha-quantile of a law."""
+
+    @abstractmethod
+    def vote_law(self, n: int, m: int, alpha: Fraction) -> tuple[Iterator[int], int]:
+        """The weights of 0, 1, ..., m votes, and their total."""
+
+    def _quantile(self, n: int, m: int, alpha: Fraction) -> tuple[int, float]:
+        """The least count whose cdf exceeds alpha, and the share of it that smoothing drops."""
+        weights, total = self.vote_law(n, m, alpha)
+        allowance, votes = alpha * total, 0
+        while (weight := next(weights)) <= allowance:
+            allowance, votes = allowance - weight, votes + 1
+        return votes, float(allowance / weight)
+
+    def p_value_rule(self, calibration: Calibration, m: int) -> RankRule:
+        raise InputError(
+            "The binomial and beta-binomial votes have no p-value, since their sets are not nested "
+            'in alpha. Call the predictor for sets, or choose a method such as "wilcoxon".'
+        )
+
+    def set_rule(self, calibration: Calibration, m: int, alpha: float) -> RankRule:
+        level = exact_level(alpha)
+        sizes, index = np.unique(calibration.counts, return_inverse=True)
+        rows = [(lowest_kept_rank(n, level), *self._quantile(n, m, level)) for n in sizes.tolist()]
+        bar, quorum, dropped_share = (
+            from_host(np.array(column)[index], calibration.device)
+            for column in zip(*rows, strict=True)
+        )
+
+        def keeps(ranks: Tensor, classes: Tensor, uniforms: Tensor | None) -> Tensor:
+            lead = (ranks >= bar[classes][..., None]).sum(-1) - quorum[classes]
+            if uniforms is None:
+                return lead >= 0
+            return torch.where(lead == 0, uniforms[..., 0] > dropped_share[classes], lead > 0)
+
+        return keeps
+
+
+@dataclass(frozen=True, kw_only=True)
+class BetaBinomial(_CountingVote):
+    """`"beta_binomial"`: a vote whose quorum comes from the exact law of the count."""
+
+    def vote_law(self, n: int, m: int, alpha: Fraction) -> tuple[Iterator[int], int]:
+        bar = lowest_kept_rank(n, alpha)
+        if bar == 0:
+            return iter([0] * m + [1]), 1
+        weights = (comb(n - bar + k, k) * comb(bar - 1 + m - k, m - k) for k in range(m + 1))
+        return weights, comb(n + m, m)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binomial(_CountingVote):
+    """`"binomial"`: the same vote with a binomial law, which loses coverage in small classes."""
+
+    def vote_law(self, n: int, m: int, alpha: Fraction) -> tuple[Iterator[int], int]:
+        miss, hit = alpha.numerator, alpha.denominator - alpha.numerator
+        weights = (comb(m, k) * hit**k * miss ** (m - k) for k in range(m + 1))
+        return weights, alpha.denominator**m
+
+    def coverage_loss(self, calibration: Calibration, m: int, alpha: float) -> NDArray:
+        loss = (m - 1) * min(1, alpha * m) / (calibration.counts + 1)
+        return np.where(self.never_dropped(calibration, m, alpha), 0, loss)
