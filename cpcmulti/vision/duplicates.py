@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from cpcmulti.vision.images import UnreadablePhotoError, photo_digest
 from cpcmulti.vision.photoset import PhotoSet
 
 
@@ -18,7 +19,7 @@ def identical_photos(photos: PhotoSet) -> list[list[int]]:
     files are in no group: they show no plant, and decoding reports them.
     """
     groups = [list(range(len(photos)))]
-    for describe in (_size, _first_bytes, _digest):
+    for describe in (_size, _first_bytes, photo_digest):
         groups = _refine(photos, groups, describe)
     return sorted(groups)
 
@@ -34,7 +35,7 @@ def _refine(
         for group in groups:
             alike = defaultdict(list)
             for row in group:
-                with suppress(OSError):
+                with suppress(OSError, UnreadablePhotoError):
                     if value := describe(photos.root / photos.paths[row]):
                         alike[value].append(row)
                 progress.update()
@@ -49,8 +50,3 @@ def _size(path: Path) -> int:
 def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return hashlib.sha256(file.read(4096)).digest()
-
-
-def _digest(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()

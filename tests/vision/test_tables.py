@@ -116,4 +116,4 @@ def test_a_failed_write_keeps_the_earlier_file(tmp_path):
 
 def test_natural_order():
     names = ["02", "2", "10", "acer", "Betula", "p9", "p10"]
-    assert sorted(names[::-1], key=natural_key) == names
+    assert sorted(["p10", "10", "Betula", "2", "p9", "acer", "02"], key=natural_key) == names

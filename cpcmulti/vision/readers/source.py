@@ -13,7 +13,7 @@ from cpcmulti.vision.text import clean, natural_key, some, tally
 
 PHOTO_SUFFIXES = (
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".heic", ".heif", ".avif"),
-    *(".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm"),
+    *(".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm", ".jp2"),
 )
 _JUNK = {"thumbs.db", "desktop.ini", "icon\r", "__macosx", "@eadir", "$recycle.bin", "lost+found"}
 
