@@ -1,0 +1,70 @@
+"""The paper's synthetic problem: a mixture of Gaussians, and the small network that learns it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from cpcmulti.vision.runtime import seeded
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture:
+    """The defaults are the paper's, which gives no centres and no training schedule.
+
+    Attributes:
+        classes: K.
+        dimension: d.
+        variance: That of each coordinate about its class's centre.
+        centres_seed: Decides the centres, which are standard normal.
+        training_points: How many inputs the network learns from.
+        training_steps: Full-batch steps of Adam.
+        learning_rate: Adam's.
+    """
+
+    classes: int = 10
+    dimension: int = 6
+    variance: float = 3.0
+    centres_seed: int = 14
+    training_points: int = 2_000
+    training_steps: int = 1_000
+    learning_rate: float = 0.01
+
+    @cached_property
+    def centres(self) -> NDArray:
+        generator = np.random.default_rng(self.centres_seed)
+        return generator.standard_normal((self.classes, self.dimension))
+
+    @cached_property
+    def weights(self) -> NDArray:
+        weights = 1 / (1 + 3 * np.arange(self.classes) / self.classes)
+        return weights / weights.sum()
+
+    def items(self, count: int, m: int, generator: np.random.Generator) -> tuple[Tensor, NDArray]:
+        """Items `[count, m, d]` of independent inputs, and their classes `[count]`."""
+        labels = generator.choice(self.classes, count, p=self.weights)
+        noise = generator.normal(0, self.variance**0.5, (count, m, self.dimension))
+        return torch.from_numpy(self.centres[labels, None] + noise).float(), labels
+
+    def inputs(self, count: int, generator: np.random.Generator) -> tuple[Tensor, NDArray]:
+        """Single inputs `[count, d]`, and their classes."""
+        items, labels = self.items(count, 1, generator)
+        return items[:, 0], labels
+
+    def trained_network(self, generator: np.random.Generator) -> nn.Module:
+        """A ReLU network with three hidden layers of width 15, trained and frozen."""
+        inputs, labels = self.inputs(self.training_points, generator)
+        widths = (self.dimension, 15, 15, 15, self.classes)
+        with seeded(int(generator.integers(2**63))):
+            layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
+        network, targets = nn.Sequential(*layers[:-1]), torch.from_numpy(labels)
+        optimizer = torch.optim.Adam(network.parameters(), self.learning_rate)
+        for _ in range(self.training_steps):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(network(inputs), targets).backward()
+            optimizer.step()
+        return network.requires_grad_(False).eval()
