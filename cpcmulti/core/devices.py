@@ -8,6 +8,8 @@ from torch import Tensor
 
 from cpcmulti.errors import warn
 
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 350_000, 2**22  # elements
+
 
 def from_host(array: NDArray, device: torch.device) -> Tensor:
     return torch.from_numpy(array).to(device)
@@ -20,7 +22,7 @@ def may_branch(tensor: Tensor) -> bool:
 
 def chunks(count: int, row_size: float, device: torch.device) -> Iterator[slice]:
     """Slices of `count` rows that stay in a CPU's cache, or that keep an accelerator busy."""
-    budget = 350_000 if device.type == "cpu" else 2**22
+    budget = _CPU_CHUNK if device.type == "cpu" else _ACCELERATOR_CHUNK
     step = max(1, int(budget / max(1, row_size)))
     return (slice(start, start + step) for start in range(0, count, step))
 

@@ -1,0 +1,72 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import log_softmax, logsumexp
+
+from cpcmulti import ConformalPredictor, InputError
+from cpcmulti.core import devices
+from cpcmulti.methods import Fused, fused
+from tests.support import calibrated, example, items, labels_for, logits_for, margin
+
+
+def brute_force(calibration, item, y, sharpness):
+    pool = log_softmax(np.concatenate([calibration, item]).astype(float), axis=1)
+    excess = pool - np.log(1e-3 / pool.shape[1])
+    pool = np.where(excess > 0, excess, -np.log1p(np.abs(excess)))
+    fusions = sharpness * pool[list(combinations(range(len(pool)), len(item)))].mean(1)
+    t = fusions[:, y] - logsumexp(np.delete(fusions, y, axis=1), axis=1)
+    return np.mean(t <= t[-1] + 1e-9)
+
+
+@pytest.mark.parametrize("sharpness", [1, None])
+@pytest.mark.parametrize("scale", [1, 20])
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
+def test_equals_brute_force_with_and_without_the_screen(m, scale, sharpness, device):
+    labels = labels_for([1, 9, 0, 6, 11])
+    outputs = logits_for(labels, 5, 0, signal=2) * scale
+    outputs[2] = outputs[3]
+    tests = torch.cat([items(10, m, 5) * scale, outputs[2 : 2 + m][None]])
+    factor = sharpness or m**0.5
+    expected = np.array(
+        [[brute_force(outputs[labels == y], item, y, factor) for y in range(5)] for item in tests]
+    )
+    predictor = calibrated(outputs.to(device), labels, method=Fused(sharpness=sharpness))
+    assert predictor.p_values(tests.to(device)).tolist() == expected.tolist()
+    for alpha in (0.05, 0.1, 0.5):
+        assert predictor(tests.to(device), alpha=alpha).mask.tolist() == (expected > alpha).tolist()
+
+
+def test_drawn_subsets_approach_all_subsets():
+    drawn, exact = (example(Fused(draws=T)).p_values(items(12, 3)) for T in (1999, 99_999))
+    assert not torch.equal(drawn, exact)
+    assert (drawn - exact).abs().max() < margin(2000, 0.5)
+
+
+@pytest.mark.parametrize("m", [3, 30])
+def test_the_size_of_chunks_changes_nothing(m, monkeypatch):
+    expected = example(Fused(draws=199)).p_values(items(9, m))
+    monkeypatch.setattr(devices, "_CPU_CHUNK", 100)
+    predictor = example(Fused(draws=199))
+    assert torch.equal(predictor.p_values(items(9, m)), expected)
+    assert torch.equal(predictor(items(9, m)).mask, expected > 0.1)
+
+
+def test_the_screen_spares_most_classes(monkeypatch):
+    counted, count = [], fused._ClassTest.count_mixed
+    monkeypatch.setattr(
+        fused._ClassTest,
+        "count_mixed",
+        lambda self, *args: counted.append(len(args[0])) or count(self, *args),
+    )
+    example("fused", counts=(20,) * 30)(items(100, 3, 30))
+    assert 0 < sum(counted) < 0.2 * 100 * 30
+
+
+@pytest.mark.parametrize(
+    "options", [{"input_type": "scores"}, {"score": torch.neg}, {"score": "aps"}]
+)
+def test_other_scores_are_refused(options):
+    with pytest.raises(InputError, match="posteriors"):
+        ConformalPredictor(method="fused", **options)

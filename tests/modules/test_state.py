@@ -1,0 +1,143 @@
+"""Calibration as module state, and as a file."""
+
+import copy
+import pickle
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+from cpcmulti import ConformalPredictor, InputError, methods, scores
+from tests.support import example, items, labels_for, logits_for
+
+TESTS = items(40, 3).round()
+
+
+@pytest.mark.parametrize("method", ["quantile", "observation", "fused"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        copy.deepcopy,
+        lambda p: pickle.loads(pickle.dumps(p)),
+        torch.nn.Module.half,
+        torch.nn.Module.double,
+        lambda p: p.to(torch.bfloat16),
+        lambda p: p.type(torch.float16),
+    ],
+)
+def test_a_warm_predictor_survives(change, method):
+    predictor, twin = (example(method, smooth=True) for _ in range(2))
+    predictor(TESTS), twin(TESTS)
+    assert torch.equal(change(predictor).p_values(TESTS), twin.p_values(TESTS))
+
+
+def test_state_follows_the_device():
+    predictor = example().to("meta")
+    assert {tensor.device.type for tensor in predictor.buffers()} == {"meta"}
+
+
+def test_a_calibration_made_in_inference_mode_works_outside_it():
+    with torch.inference_mode():
+        predictor = example()
+        inside = predictor(TESTS).mask
+    assert torch.equal(predictor(TESTS).mask, inside)
+
+
+def test_a_state_dict_holds_only_tensors_and_replaces_another_calibration():
+    source = torch.nn.ModuleDict({"sets": example(class_names=list("abcdef"), score="margin")})
+    target = torch.nn.ModuleDict({"sets": example("auto", counts=(9, 9))})
+    target.load_state_dict(safetensors.torch.load(safetensors.torch.save(source.state_dict())))
+    assert target["sets"](TESTS).names() == source["sets"](TESTS).names()
+    target["sets"].load_state_dict(ConformalPredictor().state_dict())
+    assert not target["sets"].is_calibrated
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"temperature": 3.0}, {"score": "aps"}, {"input_type": "probabilities"}, {"method": "fused"}],
+)
+def test_a_state_dict_is_refused_by_a_predictor_that_would_misread_it(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        ConformalPredictor(**options).load_state_dict(example().state_dict())
+
+
+def test_a_state_dict_that_was_halved_or_cut_is_refused():
+    state = example().state_dict()
+    with pytest.raises(InputError, match="lower precision"):
+        ConformalPredictor().load_state_dict({**state, "scores": state["scores"].half()})
+    with pytest.raises(InputError, match="damaged"):
+        ConformalPredictor().load_state_dict({**state, "ties": state["ties"][1:]})
+    with pytest.raises(RuntimeError, match="Missing key"):
+        ConformalPredictor().load_state_dict({})
+
+
+def test_a_file_keeps_every_option_also_for_the_next_calibration(tmp_path):
+    options = {"score": scores.RAPS(penalty=0.3), "non_empty": True, "alpha": 0.3, "seed": 2**63}
+    predictor = example(methods.Area(q=float("inf"), draws=999, exact=False), **options)
+    predictor.save(tmp_path / "new" / "c.pt")
+    loaded, labels = ConformalPredictor.load(tmp_path / "new" / "c.pt"), labels_for([20] * 6)
+    for module in (loaded, predictor):
+        module.calibrate(logits_for(labels, 6, 3), labels)
+    assert torch.equal(loaded(TESTS).mask, predictor(TESTS).mask)
+    assert repr(loaded) == repr(predictor)
+
+
+@pytest.mark.parametrize("options", [{"score": torch.neg}, {"method": lambda p: p.prod(-1)}])
+def test_the_users_code_must_be_given_again(options, tmp_path):
+    predictor = example(**options)
+    predictor.save(tmp_path / "c.pt")
+    with pytest.raises(InputError, match=f"{next(iter(options))}="):
+        ConformalPredictor.load(tmp_path / "c.pt")
+    loaded = ConformalPredictor.load(tmp_path / "c.pt", **options)
+    assert torch.equal(loaded.p_values(TESTS), predictor.p_values(TESTS))
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    path = tmp_path / "c.pt"
+    example().save(path)
+    before = path.read_bytes()
+
+    def fail(content, file):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        example("l2").save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+class _RunsCode:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def _flip_a_score(path):
+    data, wanted = bytearray(path.read_bytes()), example().scores.numpy().tobytes()
+    data[data.index(wanted)] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:2000]), "truncated"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (_flip_a_score, "damaged"),
+        (lambda path: path.write_text("label,score"), "not a cpcmulti"),
+        (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a cpcmulti"),
+        (lambda path: torch.save(_RunsCode(path.with_name("ran")), path), "not a cpcmulti"),
+        (lambda path: torch.save({**torch.load(path), "version": 2}, path), "version 2.*Upgrade"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_cause(spoil, message, tmp_path):
+    example().save(tmp_path / "c.pt")
+    spoil(tmp_path / "c.pt")
+    with pytest.raises(InputError, match=message):
+        ConformalPredictor.load(tmp_path / "c.pt")
+    assert not (tmp_path / "ran").exists()

@@ -1,0 +1,56 @@
+"""Data and small tools that many tests share."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+
+from cpcmulti import ConformalPredictor, ConformalWarning
+from cpcmulti.methods import METHODS
+
+WITHOUT_P_VALUES = ("beta_binomial", "binomial")
+WITH_P_VALUES = [name for name in METHODS if name not in WITHOUT_P_VALUES]
+RANK_METHODS = [name for name in METHODS if not METHODS[name].needs_evidence]
+
+
+def logits_for(labels, num_classes, seed, *, m=None, signal=3.0, device="cpu"):
+    """Normal logits that favour each label: `[n, K]`, or `[n, m, K]` if m is given."""
+    generator = torch.Generator().manual_seed(seed)
+    truth = torch.nn.functional.one_hot(torch.as_tensor(labels), num_classes).float()
+    if m is not None:
+        truth = truth[:, None].expand(-1, m, -1)
+    return (1.5 * torch.randn(truth.shape, generator=generator) + signal * truth).to(device)
+
+
+def labels_for(counts):
+    return torch.repeat_interleave(torch.tensor(counts))
+
+
+def calibrated(outputs, labels, groups=None, **options):
+    """A predictor calibrated without warnings. For "observation", each input is one by default."""
+    if groups is None and options.get("method") == "observation":
+        groups = np.arange(len(labels))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConformalWarning)
+        return ConformalPredictor(**options).calibrate(outputs, labels, groups)
+
+
+def example(method="wilcoxon", *, counts=(30, 12, 25, 4, 0, 40), device="cpu", **options):
+    labels = labels_for(counts)
+    outputs = logits_for(labels, len(counts), seed=0, device=device)
+    return calibrated(outputs, labels, method=method, **options)
+
+
+def items(count, m, num_classes=6, seed=1, device="cpu"):
+    return logits_for(torch.arange(count) % num_classes, num_classes, seed, m=m, device=device)
+
+
+def margin(trials, p=0.9):
+    """Four standard errors of a share: a correct test then fails once in 16,000."""
+    return 4 * math.sqrt(p * (1 - p) / trials)
+
+
+def mean_and_margin(values):
+    values = np.asarray(values, dtype=float)
+    return values.mean(0), 4 * values.std(0, ddof=1) / math.sqrt(len(values))
