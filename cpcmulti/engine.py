@@ -43,8 +43,11 @@ class Engine:
     def rule(self, kind: str, m: int, alpha: float | None, device: torch.device) -> Any:
         """What the method's `p_values`, `sets` or `screen` returns, made once."""
         if torch.compiler.is_compiling():
+            from torch.fx.experimental.symbolic_shapes import guard_scalar
+
             self.check_static()
-            m = range(m + 1)[-1]  # a graph serves one m, so it must not be symbolic
+            # A graph holds the tables of one m and one alpha, so neither may stay symbolic.
+            m, alpha = int(guard_scalar(m)), None if alpha is None else guard_scalar(alpha)
         _prepare(self, kind, m, alpha, device)
         return self._rules[kind, m, alpha, str(device)]
 

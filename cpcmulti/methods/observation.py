@@ -131,7 +131,7 @@ class Observation(Method):
         def p_values(outputs: Tensor, noise: Noise) -> Tensor:
             if used < m:
                 chosen = noise.integers(Purpose.CUT, m).argsort(1)[:, :used, None]
-                outputs = outputs.take_along_dim(chosen, 1)
+                outputs = outputs.gather(1, chosen.expand(-1, -1, outputs.shape[2]))
             fused = _as_outputs(
                 scorer.evidence(outputs, noise).double().mean(1, keepdim=True), scorer
             )

@@ -1,0 +1,66 @@
+"""Fake CUDA tensors raise on mixed devices and on any wait for a value, and need no GPU."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from cpcmulti import functional
+from cpcmulti.methods import METHODS
+from tests.support import WITHOUT_P_VALUES, example, items
+
+pytestmark = pytest.mark.filterwarnings("ignore::cpcmulti.ConformalWarning")
+STATIC = [name for name, method in METHODS.items() if method.static_shapes]
+
+
+class OnlyCuda(TorchDispatchMode):
+    """Fails on any operation that touches the host: a copy in either direction also waits."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        tensors = [x for x in (*args, result) if isinstance(x, torch.Tensor) and x.ndim]
+        assert all(tensor.is_cuda for tensor in tensors), func
+        return result
+
+
+def on_fake_cuda(predictor):
+    for name, tensor in predictor._buffers.items():
+        predictor._buffers[name] = torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
+    return torch.empty(50, 3, 6, device="cuda")
+
+
+@pytest.mark.parametrize("options", [{}, {"smooth": True, "score": "aps", "non_empty": True}])
+@pytest.mark.parametrize("method", STATIC)
+def test_a_warm_dense_prediction_never_waits_for_the_device(method, options):
+    predictor = example(method, check_values=False, **options)
+    predictor(items(2, 3))  # null laws are computed on the host, which fake mode would also fake
+    calls = [lambda x: predictor(x).mask, predictor.input_p_values]
+    calls += [] if method in WITHOUT_P_VALUES else [predictor.p_values]
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        outputs = on_fake_cuda(predictor)
+        for call in calls:
+            call(outputs)
+            with OnlyCuda():
+                result = call(outputs)
+            assert (result.device.type, len(result), result.shape[-1]) == ("cuda", 50, 6)
+
+
+def test_value_checks_do_wait_which_shows_that_fake_mode_would_notice():
+    predictor = example()
+    with FakeTensorMode(allow_non_fake_inputs=True), pytest.raises(RuntimeError, match="scalar"):
+        predictor(on_fake_cuda(predictor))
+
+
+def test_the_sampler_runs_on_the_device():
+    with FakeTensorMode(), OnlyCuda():
+        n = torch.empty(4, dtype=torch.int64, device="cuda")
+        assert functional.sample_ranks(n, 5, 100, generator=None).shape == (4, 100, 5)
+
+
+def test_a_file_saved_from_a_gpu_loads_on_a_cpu(tmp_path, monkeypatch):
+    predictor = example()
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:0")
+        predictor.save(tmp_path / "c.pt")
+    assert b"cuda:0" in (tmp_path / "c.pt").read_bytes()
+    assert torch.equal(type(predictor).load(tmp_path / "c.pt").scores, predictor.scores)
