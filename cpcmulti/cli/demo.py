@@ -43,9 +43,7 @@ def demo(seed: int) -> None:
     classifier = ConformalClassifier(network, _ALPHA, method="wilcoxon", seed=seed)
     classifier.calibrate([(inputs, labels)], progress=False)
     items, classes = mixture.items(_SHOWN_ITEMS, max(_SIZES), generator)
-    say(
-        f"Wilcoxon sets from m inputs of an item, meant to hold its class {1 - _ALPHA:.0%} of the time:"
-    )
+    say(f"Wilcoxon sets from m inputs, which hold the class {1 - _ALPHA:.0%} of the time:")
     sets = {m: classifier(items[:, :m]).names() for m in _SIZES}
     for item, y in enumerate(classes):
         for m in _SIZES:

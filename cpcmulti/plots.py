@@ -1,0 +1,131 @@
+"""The picture of an item's sorted p-values, and of the curves that they must stay above."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from cpcmulti.core.levels import exact_level, lowest_kept_rank
+from cpcmulti.core.sampler import sample_ranks
+from cpcmulti.errors import InputError
+from cpcmulti.intake.outputs import as_tensor
+from cpcmulti.methods import Quantile, Wilcoxon
+from cpcmulti.methods.base import MAX_INPUTS, check_count
+from cpcmulti.palette import method_style
+from cpcmulti.settings import as_alpha, as_seed
+
+__all__ = ["plot_envelopes"]
+
+_METHODS = ("quantile", "majority", "wilcoxon")
+_MAX_CALIBRATION = 10**7
+_MAX_DRAWS = 10_000
+
+
+def _quantile_ranks(n: int, m: int, alpha: float, seed: int) -> NDArray:
+    """For each j, the least j-th rank that the method keeps, found by bisection."""
+    method, first = Quantile(), torch.zeros(1, dtype=torch.int64)
+    statistic = method.bind(np.array([n]), m, torch.device("cpu"))
+    threshold = method.law(n, m, seed).threshold(alpha)
+    up_to_j = torch.ones(m, m, dtype=torch.bool).tril()
+    low, high = torch.zeros(m, dtype=torch.int64), torch.full((m,), n)
+    while (low < high).any():
+        middle = (low + high) // 2
+        # With j ranks at r and the rest at n, the statistic is the j-th rank's own cdf at r.
+        kept = statistic(middle[:, None].where(up_to_j, n), first) >= threshold
+        low, high = low.where(kept, middle + 1), middle.where(kept, high)
+    return high.numpy()
+
+
+def envelope(method: str, n: int, m: int, alpha: float, seed: int) -> NDArray:
+    """The least kept value of each sorted p-value `[m]`. For Wilcoxon, that of their mean."""
+    check_count("n", n, _MAX_CALIBRATION)
+    check_count("m", m, MAX_INPUTS)
+    if method == "quantile":
+        return _quantile_ranks(n, m, alpha, seed) / n
+    if method == "majority":
+        return (np.arange(m) >= m // 2) * lowest_kept_rank(n, exact_level(alpha) / 2) / n
+    if method == "wilcoxon":
+        return np.full(m, max(0, Wilcoxon().law(n, m, seed).threshold(alpha)) / (n * m))
+    raise InputError(f"There is no envelope for {method!r}. Choose from {', '.join(_METHODS)}.")
+
+
+def _sorted_p_values(p_values: Any, n: int, m: int) -> NDArray:
+    p = as_tensor(p_values, "p_values").detach().cpu().double().numpy()
+    if p.shape != (m,) or not ((p >= 0) & (p <= 1)).all():
+        raise InputError(
+            f"p_values must be {m} numbers from 0 to 1, and has shape {list(p.shape)}. Give one "
+            "item's in one class, without padding: input_p_values(outputs)[item, :, y]."
+        )
+    ranks = (p * n).round()
+    if np.abs(ranks / n - p).max() > 1e-6:
+        raise InputError(
+            f"p_values are not multiples of 1/{n}. Give as n the number of calibration inputs of "
+            "the class that they are for."
+        )
+    return np.sort(ranks) / n
+
+
+def plot_envelopes(
+    n: int,
+    m: int,
+    *,
+    p_values: Any = None,
+    alpha: float = 0.1,
+    methods: Sequence[str] = ("quantile", "majority"),
+    draws: int = 150,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the sorted p-values that items have in their own class, and where methods drop it.
+
+    The quantile and majority methods drop a class if any sorted p-value is below their envelope.
+    Wilcoxon drops it if the mean is below its line. Each method has its default options, and
+    `smooth=False`.
+
+    Args:
+        n: The number of calibration inputs of the class.
+        m: The number of inputs of an item.
+        p_values: One item's p-values in that class `[m]`, from `input_p_values`. They are drawn on
+            top, and the legend gives each method's verdict.
+        alpha: The level.
+        methods: Any of `"quantile"`, `"majority"` and `"wilcoxon"`.
+        draws: How many items of the class are simulated.
+        seed: The predictor's, for the envelopes to be exactly those that it uses.
+        ax: Where to draw. By default, in a new pyplot figure.
+    """
+    alpha, seed = as_alpha(alpha), as_seed(seed)
+    check_count("draws", draws, _MAX_DRAWS)
+    names = [methods] if isinstance(methods, str) else methods
+    if not names:
+        raise InputError(f"methods is empty. Choose from {', '.join(_METHODS)}.")
+    envelopes = {method: envelope(method, n, m, alpha, seed) for method in names}
+    item = None if p_values is None else _sorted_p_values(p_values, n, m)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+
+    j = np.arange(1, m + 1)
+    samples = sample_ranks(n, m, draws, generator=torch.Generator().manual_seed(seed)).numpy() / n
+    lines, label = [np.column_stack([j, p]) for p in samples], f"{draws} items of the class"
+    ax.add_collection(LineCollection(lines, colors="0.55", alpha=0.35, linewidths=0.6, label=label))
+    for method, least in envelopes.items():
+        style: dict[str, Any] = {**method_style(method), "label": method}
+        if method == "wilcoxon":
+            style |= {"linestyle": "--", "label": "wilcoxon (least mean)"}
+        if item is not None:
+            is_kept = item.mean() >= least[0] if method == "wilcoxon" else (item >= least).all()
+            style["label"] += ": kept" if is_kept else ": dropped"
+        ax.plot(j, least, linewidth=2, **style)
+    if item is not None:
+        ax.plot(j, item, "k.-", linewidth=2, label=f"this item (mean {item.mean():.2f})")
+    ax.set(xlabel="j", ylabel="j-th smallest p-value", ylim=(-0.03, 1.03))
+    ax.set_title(f"n = {n}, m = {m}, target coverage {1 - alpha:g}", fontsize="medium")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(loc="upper left", fontsize="small")
+    return ax
