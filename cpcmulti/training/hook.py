@@ -1,0 +1,217 @@
+"""Coverage and set size at the end of each validation epoch of a plain loop."""
+
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from cpcmulti.comparison import Labelled
+from cpcmulti.distributed import gather_or_raise, process_count, process_rank
+from cpcmulti.errors import ConformalWarning, InputError, warn
+from cpcmulti.evaluation import Evaluation, evaluate
+from cpcmulti.grouping import observed_items, random_items
+from cpcmulti.methods.base import MAX_INPUTS, check_count
+from cpcmulti.predictor import ConformalPredictor
+from cpcmulti.settings import as_seed
+from cpcmulti.training import epoch
+from cpcmulti.training.split import split
+
+
+def _as_input_counts(m: Any) -> tuple[int, ...]:
+    counts = list(m) if np.iterable(m) else [m]
+    if not counts:
+        raise InputError("m is empty. Give the numbers of inputs to evaluate, such as (1, 3).")
+    for count in counts:
+        check_count("m", count, MAX_INPUTS)
+    return tuple(sorted(set(map(int, counts))))
+
+
+def _figures(evaluation: Evaluation | None, num_classes: int) -> dict[str, float]:
+    # With nothing to measure, the figures are those of the set of all classes. NaN would make
+    # EarlyStopping end the run, and a missing key would make it raise.
+    return {
+        "coverage": evaluation.coverage.value if evaluation else 1.0,
+        "macro_coverage": evaluation.macro_coverage.value if evaluation else 1.0,
+        "size": evaluation.mean_size.value if evaluation else float(num_classes),
+        "items": float(evaluation.items if evaluation else 0),
+    }
+
+
+class ConformalHook:
+    """Calibrates on one part of each validation epoch, and measures sets on the other.
+
+    Data that picked a checkpoint through these figures cannot also give its final calibration.
+
+    Args:
+        alpha: The share of items whose set may miss the true class.
+        m: The numbers of inputs an item to give figures for.
+        calibration_share: The chance that an observation, or an input if there are no ids, goes
+            to the calibration part.
+        seed: Decides the split, the items and the predictor's uniforms.
+        prefix: Starts each key of the figures.
+        distributed: Join the shards of all processes. Every process must then call `end_epoch`.
+        **options: Those of `ConformalPredictor`. Here `match_sizes` is on by default.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        m: int | Sequence[int] = (1, 2, 3, 5),
+        calibration_share: float = 0.5,
+        seed: int = 0,
+        prefix: str = "val_",
+        distributed: bool = False,
+        **options: Any,
+    ) -> None:
+        if not isinstance(calibration_share, float | np.floating) or not 0 < calibration_share < 1:
+            raise InputError(
+                f"calibration_share is {calibration_share!r}. Give a number between 0 and 1."
+            )
+        self._input_counts = _as_input_counts(m)
+        self._share = float(calibration_share)
+        self._seed = as_seed(seed)
+        self._prefix = prefix
+        self._distributed = distributed
+        self._options: dict[str, Any] = {
+            "alpha": alpha,
+            "seed": seed,
+            "match_sizes": True,
+            **options,
+        }
+        self._class_names = ConformalPredictor(**self._options).class_names
+        self._input_type: str = options.get("input_type", "logits")
+        self._batches: list[epoch.Rows] = []
+        self._failure: Exception | None = None
+        self._warned_of: set[str] = set()
+        self._label_order: int | None = None
+
+    def update(self, outputs: Any, labels: Any, groups: Any = None, *, keys: Any = None) -> None:
+        """Keep a copy of a batch on the CPU.
+
+        Among several processes a fault is raised by `end_epoch`, on all of them, so none hangs.
+
+        Args:
+            outputs: The model's outputs, shape `[n, K]`.
+            labels: Each input's class, as an index or a name, shape `[n]`.
+            groups: Each input's observation id, shape `[n]`. An observation may span batches.
+            keys: An integer or string that names each input in every epoch, such as its index in
+                the data set. A shuffled loader needs these or `groups` to keep its split. An
+                input whose key comes again counts once.
+        """
+        try:
+            rows = epoch.read_rows(
+                outputs, labels, groups, keys, self._input_type, self._class_names
+            )
+            if len(rows):
+                epoch.check_alike(self._batches[0] if self._batches else rows, rows)
+                self._batches.append(rows)
+        except Exception as error:
+            if not self._is_shared:
+                raise
+            self._failure = self._failure or error
+
+    def end_epoch(self, *, sampler: Any = None) -> dict[str, float]:
+        """Evaluate the batches given since the last call, and forget them.
+
+        Args:
+            sampler: The `DistributedSampler` that the batches came from, or its loader, so that
+                the duplicates with which it pads are left out.
+
+        Returns:
+            `val_coverage_m1`, `val_macro_coverage_m1`, `val_size_m1` and `val_items_m1`, and the
+            same for each other m. An m with no item has the figures of the set of all classes.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            if not self._is_shared:
+                return self._evaluate(self._take_shard(sampler))
+            shard: list[epoch.Rows] = []
+            gather_or_raise(lambda: shard.extend(self._take_shard(sampler)))
+            # Each rank draws its own uniforms, so only rank 0 gets the figures of one process.
+            is_first = process_rank() == 0
+            shards: list[Any] = [[]] * process_count()
+            dist.gather_object(shard, shards if is_first else None)
+            parts = [rows for gathered in shards for rows in gathered]
+            return gather_or_raise(lambda: self._evaluate(parts) if is_first else {})[0]
+
+    def reset(self) -> None:
+        """Forget the batches of an epoch that was cut short."""
+        self._batches, self._failure = [], None
+
+    @property
+    def _is_shared(self) -> bool:
+        return self._distributed and process_count() > 1
+
+    def _take_shard(self, sampler: Any) -> list[epoch.Rows]:
+        """This process's inputs in one piece, or none if it has no real input."""
+        batches, failure = self._batches, self._failure
+        self.reset()
+        if failure is not None:
+            raise failure
+        shard = epoch.keyed_by_sampler(epoch.join(batches), sampler) if batches else None
+        return [shard] if shard else []
+
+    def _evaluate(self, shards: list[epoch.Rows]) -> dict[str, float]:
+        if not shards:
+            raise InputError("The epoch has no input. Call update() with each validation batch.")
+        rows = epoch.without_repeats(epoch.join(shards))
+        self._watch_order(rows)
+        found = self._evaluations(*split(rows, self._share, self._seed, self._class_names))
+        if missing := [str(m) for m in self._input_counts if m not in found]:
+            self._warn_once(
+                "size",
+                f"The epoch is too small to evaluate m = {', '.join(missing)}, so the figures "
+                "there are those of the set of all classes. Lower m, or validate on more data.",
+            )
+        return {
+            f"{self._prefix}{name}_m{m}": value
+            for m in self._input_counts
+            for name, value in _figures(found.get(m), rows.outputs.shape[1]).items()
+        }
+
+    def _evaluations(self, calibration: Labelled, test: Labelled) -> dict[int, Evaluation]:
+        if not len(calibration.labels):
+            return {}
+        evaluations = {}
+        with self._cautions_once():
+            predictor = ConformalPredictor(**self._options)
+            predictor.calibrate(calibration.outputs, calibration.labels, calibration.groups)
+            for m in self._input_counts:
+                generator = np.random.default_rng([self._seed, m])
+                if test.groups is None:
+                    items = random_items(test.labels, m, generator)
+                else:
+                    items = observed_items(test.groups, m, generator)
+                if len(items):
+                    sets = predictor(test.outputs[torch.from_numpy(items)])
+                    evaluations[m] = evaluate(sets, test.labels[items[:, 0]])
+        return evaluations
+
+    def _watch_order(self, rows: epoch.Rows) -> None:
+        if rows.groups is None and rows.keys is None:
+            before, self._label_order = self._label_order, zlib.crc32(rows.labels.tobytes())
+            if before not in (None, self._label_order):
+                self._warn_once(
+                    "order",
+                    "The labels came in another order than in the last epoch, so the split has "
+                    "changed. Do not shuffle the validation data, or give keys or groups.",
+                )
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_of:
+            self._warned_of.add(topic)
+            warn(message)
+
+    @contextmanager
+    def _cautions_once(self) -> Iterator[None]:
+        """Let the first epoch's predictor warn. The later ones would say the same."""
+        with warnings.catch_warnings():
+            if "predictor" in self._warned_of:
+                warnings.simplefilter("ignore", ConformalWarning)
+            yield
+        self._warned_of.add("predictor")
