@@ -1,8 +1,10 @@
 """What the commands print."""
 
+import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import click
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -19,6 +21,27 @@ def printable(text: str) -> str:
 def console() -> Console:
     """Standard output, with no markup read into users' text."""
     return Console(markup=False, highlight=False, emoji=False)
+
+
+def is_first_process() -> bool:
+    """False in all but one of the processes that torchrun starts."""
+    return "MASTER_ADDR" not in os.environ or os.environ.get("RANK", "0") == "0"
+
+
+def say(*lines: str) -> None:
+    """Print on standard output, once however many processes there are."""
+    if is_first_process():
+        for line in lines:
+            click.echo(printable(line))
+
+
+def remark(kind: str, lines: Iterable[str], *, most: int = 12) -> None:
+    """Print notes or warnings on standard error, likewise."""
+    lines = list(lines) if is_first_process() else []
+    for line in lines[:most]:
+        click.echo(f"{kind}: {printable(line)}", err=True)
+    if len(lines) > most:
+        click.echo(f"{kind}: and {len(lines) - most:,} more, listed in bundle.json.", err=True)
 
 
 def print_results(results: "Iterable[Result]", title: str) -> None:

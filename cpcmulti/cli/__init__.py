@@ -1,0 +1,27 @@
+"""The command line. Each command imports torch only once it runs."""
+
+import click
+
+from cpcmulti import __version__
+from cpcmulti.cli.demo import demo
+from cpcmulti.cli.group import PlainGroup
+from cpcmulti.cli.predict import predict
+from cpcmulti.cli.reproduce import reproduce
+from cpcmulti.cli.steps import calibrate, evaluate, finetune, run, split
+
+
+@click.group(
+    cls=PlainGroup,
+    commands=[demo, run, predict, split, finetune, calibrate, evaluate, reproduce],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Conformal prediction sets for several photos of one plant.
+
+    \b
+    cpcmulti run PHOTOS --out BUNDLE
+    cpcmulti predict BUNDLE a.jpg b.jpg c.jpg
+
+    `run` is `split`, `finetune`, `calibrate` and `evaluate` in one.
+    """

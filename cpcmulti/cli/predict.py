@@ -1,0 +1,45 @@
+"""`cpcmulti predict`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cpcmulti.cli.config import chosen
+from cpcmulti.cli.flags import PATH, flags
+from cpcmulti.tool.options import RUNNING
+
+_FLAGS = ("alpha", "non_empty", *RUNNING, "input_type", "groups", "class_names")
+
+
+@click.command()
+@click.argument("bundle", type=PATH)
+@click.argument("inputs", type=PATH, nargs=-1, required=True)
+@click.option("--json", "as_json", is_flag=True, help="Print a JSON object a line, one a plant.")
+@click.option("--out", "file", type=PATH, help="Write the sets to a .csv or .jsonl file.")
+@click.option("--one-observation", is_flag=True, help="Take all the inputs as one plant.")
+@flags(*_FLAGS, show_defaults=False)
+def predict(
+    bundle: Path,
+    inputs: tuple[Path, ...],
+    as_json: bool,
+    file: Path | None,
+    one_observation: bool,
+    **given: Any,
+) -> None:
+    """List the species that a plant's photos could show.
+
+    \b
+    cpcmulti predict BUNDLE a.jpg b.jpg c.jpg    one plant
+    cpcmulti predict BUNDLE plants/              a folder for each plant
+    cpcmulti predict BUNDLE plants.csv           a table of path and observation
+    cpcmulti predict BUNDLE outputs.npz          saved outputs
+
+    --alpha is the bundle's by default, and another needs no new calibration.
+    """
+    given = {name: value for name, value in chosen(given).items() if name in _FLAGS}
+    if file is not None and file.suffix.lower() not in (".csv", ".jsonl"):
+        raise click.UsageError(f"--out is {file}, but its name must end in .csv or .jsonl.")
+    from cpcmulti.cli.listing import predict_and_list
+
+    predict_and_list(bundle, inputs, given, as_json=as_json, file=file, as_one=one_observation)

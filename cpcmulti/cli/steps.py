@@ -1,0 +1,132 @@
+"""`run`, and its steps as commands of their own. `actions` does the work, and loads torch."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cpcmulti.cli.config import chosen
+from cpcmulti.cli.flags import PATH, flags
+from cpcmulti.tool.options import CALIBRATING, COMPARING, READING, RUNNING, SPLITTING, TUNING
+
+_data = click.argument("data", type=PATH, required=False)
+_out = click.option("--out", type=PATH, metavar="BUNDLE", help="The folder to write.")
+_overwrite = click.option(
+    "--overwrite", is_flag=True, help="Discard the network of a bundle that is there."
+)
+
+
+def _places(given: dict[str, Any]) -> tuple[Path, Path]:
+    for name, usage in (("data", "DATA, the labelled photos"), ("out", "--out, a folder to write")):
+        if name not in given:
+            raise click.UsageError(f"Missing {usage}.")
+    return given.pop("data"), given.pop("out")
+
+
+@click.command()
+@_data
+@_out
+@flags(*CALIBRATING, *SPLITTING, *TUNING, *RUNNING, *COMPARING)
+def run(**given: Any) -> None:
+    """From labelled photos to a bundle and a report.
+
+    DATA is a folder with a folder for each class, a CSV file of path, label and observation, or a
+    PlantCLEF, ImageCLEF or Pl@ntNet-300K data set. An earlier bundle is replaced only once the
+    new one is complete, and its cache makes the second run quick.
+    """
+    given = chosen(given)
+    data, out = _places(given)
+    from cpcmulti.cli import actions
+
+    actions.run(data, out, given)
+
+
+@click.command()
+@_data
+@_out
+@_overwrite
+@flags(*SPLITTING)
+def split(overwrite: bool, **given: Any) -> None:
+    """Start a bundle by splitting photos three ways.
+
+    The parts are for training, calibration and test. DATA is as for `run`.
+    """
+    given = chosen(given)
+    data, out = _places(given)
+    from cpcmulti.cli import actions
+
+    actions.split(data, out, given, overwrite=overwrite)
+
+
+@click.command()
+@click.argument("bundle", type=PATH)
+@click.option("--data", "root", type=PATH, help="The photos' folder, if it has moved.")
+@flags(*TUNING, *RUNNING)
+def finetune(bundle: Path, root: Path | None, **given: Any) -> None:
+    """Fit the network on a bundle's training photos.
+
+    Its outputs on the other photos are saved, so later steps need no photos.
+    """
+    given = chosen(given)
+    from cpcmulti.cli import actions
+
+    actions.finetune(bundle, root, given)
+
+
+@click.command()
+@click.argument("source", type=PATH)
+@click.option("--out", "folder", type=PATH, metavar="BUNDLE", help="For saved outputs.")
+@_overwrite
+@flags(*CALIBRATING, *READING)
+def calibrate(source: Path, folder: Path | None, overwrite: bool, **given: Any) -> None:
+    """Calibrate a bundle, or start one from saved outputs.
+
+    \b
+    cpcmulti calibrate BUNDLE --method fused
+    cpcmulti calibrate outputs.npz --out BUNDLE
+
+    A bundle keeps the settings that are not given anew.
+    """
+    given = chosen(given)
+    if source.is_file() and folder is None:
+        raise click.UsageError("Missing --out, a folder to write.")
+    if source.is_dir() and folder is not None and folder.resolve() != source.resolve():
+        raise click.UsageError("A bundle is calibrated in place. Copy it, and leave out --out.")
+    from cpcmulti.cli import actions
+
+    if folder is None or source.is_dir():
+        actions.calibrate_bundle(source, given)
+    else:
+        actions.calibrate_outputs(source, folder, given, overwrite=overwrite)
+
+
+@click.command()
+@click.argument("source", type=PATH)
+@click.argument("outputs", type=PATH, required=False)
+@click.option("--out", "folder", type=PATH, help="A folder for the report and the results.")
+@flags(
+    *COMPARING,
+    *(name for name in CALIBRATING if f"{name}s" not in COMPARING),
+    *READING,
+    "calibration_share",
+)
+def evaluate(source: Path, outputs: Path | None, folder: Path | None, **given: Any) -> None:
+    """Compare methods, scores and temperatures side by side.
+
+    \b
+    cpcmulti evaluate BUNDLE             on its test photos
+    cpcmulti evaluate BUNDLE test.npz    on saved outputs
+    cpcmulti evaluate outputs.npz        on one file, split in two
+
+    A bundle's own settings are the defaults, and its calibration is never changed. Choosing among
+    the rows spends the guarantee: calibrate your choice on other data.
+    """
+    given = chosen(given)
+    if source.is_file() and outputs is not None:
+        raise click.UsageError("Give a bundle first: `cpcmulti calibrate` makes one from outputs.")
+    from cpcmulti.cli import actions
+
+    if source.is_file():
+        actions.evaluate_outputs(source, folder, given)
+    else:
+        actions.evaluate_bundle(source, outputs, folder, given)

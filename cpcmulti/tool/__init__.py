@@ -1,0 +1,1 @@
+"""The steps behind the commands, and the bundle that they hand on. None of this is public."""

@@ -1,0 +1,224 @@
+"""The folder that the steps hand on, changed all at once or not at all.
+
+A change is written to `.draft`, and takes effect when that is renamed to `.ready`. Its files are
+then moved into place; if that is cut short, whoever opens the bundle next finishes it.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from cpcmulti import __version__
+from cpcmulti.errors import InputError
+from cpcmulti.files import atomic_write
+from cpcmulti.tool.account import Account
+from cpcmulti.tool.options import CALIBRATING, Options
+from cpcmulti.vision.text import read_json
+
+FORMAT_VERSION = 1
+MANIFEST = "bundle.json"
+SPLIT = "split.json"
+NETWORK = ("network.json", "network.safetensors")
+CALIBRATION_OUTPUTS = "calibration_outputs.npz"
+TEST_OUTPUTS = "test_outputs.npz"
+CALIBRATION = "calibration.pt"
+RESULTS_JSON, RESULTS_CSV, REPORT = "results.json", "results.csv", "report.html"
+
+# In order: a step that is done again discards those after it. "import" is for saved outputs.
+STEPS = {
+    "split": (SPLIT,),
+    "finetune": (*NETWORK, CALIBRATION_OUTPUTS, TEST_OUTPUTS),
+    "import": (CALIBRATION_OUTPUTS,),
+    "calibrate": (CALIBRATION,),
+    "evaluate": (RESULTS_JSON, RESULTS_CSV, REPORT),
+}
+FILES = frozenset(name for names in STEPS.values() for name in names)
+_FORMAT = "cpcmulti bundle"
+
+Record = dict[str, Any]
+
+
+class Bundle:
+    """A folder, which need not exist yet, and the record of each step whose files it holds."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file, and a bundle is a folder. Give a folder.")
+        if (folder / ".ready").is_dir():
+            with self._lock():
+                self._finish()
+        self.steps = _read_manifest(folder / MANIFEST)
+
+    @classmethod
+    def existing(cls, folder: Path, needs: str, unless: str = "") -> "Bundle":
+        """A bundle in which the step `needs`, or else the step `unless`, has been done."""
+        bundle = cls(folder)
+        if not bundle.steps:
+            fault = f"has no {MANIFEST}" if folder.exists() else "does not exist"
+            raise InputError(f"{folder} {fault}. Give the folder that `cpcmulti run` wrote.")
+        if needs not in bundle.steps and unless not in bundle.steps:
+            raise InputError(f"{folder} lacks the step {needs!r}. Run `cpcmulti {needs}` first.")
+        return bundle
+
+    def accounts(self) -> dict[str, Account]:
+        """What each step said, in order."""
+        return {
+            step: Account(
+                record["settings"], record["summary"], record["notes"], record["warnings"]
+            )
+            for step, record in self.steps.items()
+        }
+
+    def options(self, step: str, given: dict[str, Any]) -> Options:
+        """The given options, over those that a step ran with, over the split's."""
+        saved = {step: record["settings"] for step, record in self.steps.items()}
+        inherited = {**saved.get("split", {}), **saved.get(step, {})}
+        options = Options().but({k: v for k, v in inherited.items() if k in CALIBRATING})
+        protocol = given.get("protocol", "auto")
+        if protocol == "auto":
+            return options.but({**given, "protocol": options.protocol})
+        if protocol != options.protocol and "split" in saved:
+            raise InputError(
+                f"{self.folder} was split for the protocol {options.protocol!r}. For another, "
+                f"use `cpcmulti run --protocol {protocol}`."
+            )
+        method = options.method if protocol == options.protocol else "auto"
+        return options.but({"method": method, **given})
+
+    def holds(self, name: str) -> bool:
+        return name in _digests(self.steps)
+
+    def file(self, name: str) -> Path:
+        """The path of a file, once it is known to be the one that was written."""
+        path = self.folder / name
+        if not path.is_file() or _digest(path) != _digests(self.steps).get(name):
+            raise InputError(
+                f"{path} is missing, damaged or changed. Copy the bundle again, or make it anew."
+            )
+        return path
+
+    def check_writable(self, *steps: str) -> None:
+        """Refuse now, before the work, what would fail or overwrite others' files after it."""
+        for name in (name for step in steps for name in STEPS[step]):
+            path = self.folder / name
+            if path.is_dir() or (path.exists() and not self.holds(name)):
+                raise InputError(
+                    f"{path} is no part of a bundle, and would be overwritten. Move it, or give "
+                    "another folder."
+                )
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.folder).close()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.folder} ({error.strerror}). Give another folder."
+            ) from error
+
+    @contextmanager
+    def update(self, *, fresh: bool = False) -> Iterator["Draft"]:
+        """Change the bundle, if the block ends without error.
+
+        Args:
+            fresh: Keep none of the steps that it holds.
+        """
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self._lock():
+            self._finish()
+            if not fresh and _read_manifest(self.folder / MANIFEST) != self.steps:
+                raise InputError(f"Another command has changed {self.folder}. Run this one again.")
+            draft = Draft(self.folder / ".draft", {} if fresh else self.steps)
+            shutil.rmtree(draft.folder, ignore_errors=True)
+            draft.folder.mkdir()
+            try:
+                yield draft
+                draft.seal()
+                draft.folder.rename(self.folder / ".ready")
+            finally:
+                shutil.rmtree(draft.folder, ignore_errors=True)
+            self._finish()
+            self.steps = _read_manifest(self.folder / MANIFEST)
+
+    def _lock(self) -> FileLock:
+        return FileLock(self.folder / ".lock")
+
+    def _finish(self) -> None:
+        ready = self.folder / ".ready"
+        if not ready.is_dir():
+            return
+        if (ready / MANIFEST).exists():
+            before, after = (_digests(_read_manifest(f / MANIFEST)) for f in (self.folder, ready))
+            for name in FILES:
+                if (ready / name).exists():
+                    (ready / name).replace(self.folder / name)
+                elif name in before and name not in after:
+                    (self.folder / name).unlink(missing_ok=True)
+            (ready / MANIFEST).replace(self.folder / MANIFEST)
+        shutil.rmtree(ready)
+
+
+class Draft:
+    """A change in the making: write a step's files to `folder`, then `record` it."""
+
+    def __init__(self, folder: Path, steps: dict[str, Record]) -> None:
+        self.folder, self._steps = folder, steps
+
+    def write_in_place(self, name: str, write: Callable[[Path], None]) -> None:
+        """Add a file that holds paths relative to the folder in which it is written."""
+        path = self.folder.with_name(f".draft-{name}")
+        write(path)
+        path.replace(self.folder / name)
+
+    def record(self, step: str, account: Account) -> None:
+        earlier = list(STEPS)[: list(STEPS).index(step)]
+        files = {name: _digest(self.folder / name) for name in STEPS[step]}
+        self._steps = {name: self._steps[name] for name in earlier if name in self._steps}
+        self._steps[step] = {**vars(account), "files": files}
+
+    def seal(self) -> None:
+        manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "written_by": __version__}
+        write_json(self.folder / MANIFEST, {**manifest, "steps": self._steps})
+
+
+def write_json(path: Path, content: object) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _digests(steps: dict[str, Record]) -> dict[str, str]:
+    return {name: digest for record in steps.values() for name, digest in record["files"].items()}
+
+
+def _read_manifest(path: Path) -> dict[str, Record]:
+    if not os.path.lexists(path):
+        return {}
+    manifest = read_json(path)
+    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+        raise InputError(f"{path} was not written by cpcmulti. Give another folder.")
+    if manifest.get("version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path.parent} is a bundle of version {manifest.get('version')!r}, and this release "
+            f"reads version {FORMAT_VERSION}. Upgrade cpcmulti."
+        )
+    steps = manifest.get("steps")
+    if not isinstance(steps, dict) or not all(map(_is_record, steps.values())):
+        raise InputError(f"{path} is damaged. Copy the bundle again, or give another folder.")
+    return steps
+
+
+def _is_record(record: Any) -> bool:
+    kinds = {"files": dict, "settings": dict, "summary": list, "notes": list, "warnings": list}
+    return isinstance(record, dict) and all(isinstance(record.get(k), t) for k, t in kinds.items())
