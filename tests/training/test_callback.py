@@ -1,9 +1,10 @@
 import sys
+import warnings
 
 import pytest
 import torch
 
-from cpcmulti import InputError, training
+from cpcmulti import ConformalWarning, InputError, training
 
 pytest.importorskip("lightning")
 
@@ -37,10 +38,10 @@ def test_the_smallest_sets_are_kept_and_training_stops_after_them(tmp_path):
     assert best.best_model_score == min(epoch["val_size_m3"] for epoch in fit.logger.epochs)
 
 
-@pytest.mark.filterwarnings("error::cpcmulti.ConformalWarning")
 def test_the_sanity_check_neither_warns_of_its_few_inputs_nor_counts():
     data, fit = plants(300), trainer(ConformalCallback(), max_epochs=1, num_sanity_val_steps=1)
-    fit.fit(Scripted(), val_dataloaders=loader(data, 2))
+    with warnings.catch_warnings(action="error", category=ConformalWarning):
+        fit.fit(Scripted(), val_dataloaders=loader(data, 2))
     assert fit.logger.epochs == [alone(at_epoch(data, 0), [])]
 
 

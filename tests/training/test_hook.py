@@ -187,11 +187,12 @@ def test_each_warning_comes_once_in_a_run():
     assert {found.filename for found in caught} == {__file__}
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("given", FORMS, ids=str)
 def test_an_ordinary_run_has_no_warning_and_repeats_its_figures(given):
     hook = ConformalHook()
-    assert feed(hook, plants(300), given).end_epoch() == feed(hook, plants(300), given).end_epoch()
+    with warnings.catch_warnings(action="error"):
+        first, second = (feed(hook, plants(400), given).end_epoch() for _ in range(2))
+    assert first == second
 
 
 def train(hook):
