@@ -8,11 +8,15 @@ import click
 from rich import box
 from rich.table import Table
 
-from cpcmulti.cli.terminal import console, printable
+from cpcmulti.cli.config import MAX_CONFIG_BYTES
+from cpcmulti.cli.flags import PATH
+from cpcmulti.cli.terminal import console, say
+from cpcmulti.errors import InputError
+from cpcmulti.vision.text import read_text
 
 
 @click.command()
-@click.argument("config", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("config", type=PATH)
 @click.option(
     "--out",
     required=True,
@@ -21,27 +25,32 @@ from cpcmulti.cli.terminal import console, printable
 )
 @click.option("--quick", is_flag=True, help="Use the smaller values in the config's [quick] table.")
 @click.option("--seed", type=int, help="Decides all randomness.")
-@click.option("--data", metavar="PATH", help="The labelled photos.")
-@click.option("--checkpoint", metavar="FILE", help="The backbone's weights.")
-@click.option("--cache", metavar="DIRECTORY", help="A folder that keeps the photos' features.")
+@click.option("--data", type=PATH, help="The labelled photos.")
+@click.option("--checkpoint", type=PATH, help="The backbone's weights.")
+@click.option("--cache", type=PATH, help="A folder that keeps the photos' features.")
 @click.option("--device", help="Where the backbone runs, such as cpu or cuda.")
 def reproduce(config: Path, out: Path, quick: bool, **flags: Any) -> None:
     """Run one of the paper's experiments.
 
     CONFIG is a TOML file, such as configs/mixture.toml. A flag prevails over the key of its name.
     """
-    values = tomllib.loads(config.read_text())
+    try:
+        values = tomllib.loads(read_text(config, MAX_CONFIG_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{config} is not valid TOML: {error}. Mend that line.") from error
 
     from cpcmulti.experiments.config import make_experiment
     from cpcmulti.experiments.results import run_into
 
     given = {name: value for name, value in flags.items() if value is not None}
-    tables, written = run_into(make_experiment(values, quick=quick, **given), out)
+    experiment = make_experiment(values, folder=config.parent, quick=quick, **given)
+    tables, written = run_into(experiment, out)
     for name, rows in tables.items():
-        if name.endswith("_summary"):
+        if name.endswith("_notes"):
+            say(*(row["note"] for row in rows))
+        elif name.endswith("_summary"):
             _print_rows(rows)
-    names = ", ".join(path.name for path in written)
-    console().print(printable(f"Wrote to {out}: {names}"), soft_wrap=True)
+    say(f"Wrote to {out}: {', '.join(path.name for path in written)}")
 
 
 def _print_rows(rows: list[dict[str, Any]]) -> None:

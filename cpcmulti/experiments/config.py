@@ -20,16 +20,18 @@ EXPERIMENTS: dict[str, type[Experiment]] = {
     "photos": Photos,
 }
 
+_PATHS = ("data", "checkpoint", "cache")
 _LEAST = {"seed": 0, "centres_seed": 0, "plant_splits": 0, "classes": 2}  # other counts start at 1
 
 
 def make_experiment(
-    config: Mapping[str, Any], *, quick: bool = False, **overrides: Any
+    config: Mapping[str, Any], *, folder: Path = Path(), quick: bool = False, **overrides: Any
 ) -> Experiment:
     """The experiment that a config describes.
 
     Args:
         config: `experiment` names the kind, and the other keys are its fields.
+        folder: Where the config's relative paths start from.
         quick: Let the values in the config's table `quick` prevail.
         **overrides: Values that prevail over both.
     """
@@ -42,6 +44,9 @@ def make_experiment(
         raise InputError("The config has no [quick] table. Add one, or leave out --quick.")
     if quick:
         values = _merged(values, smaller)
+    for key in _PATHS:
+        if isinstance(text := values.get(key), str) and text.strip() and text.isprintable():
+            values[key] = folder / Path(text.strip().replace("\\", "/")).expanduser()
     return _build(EXPERIMENTS[name], values | overrides, f"the experiment {name!r}")
 
 
@@ -84,7 +89,7 @@ def _value(key: str, value: Any, kind: Any) -> Any:
             return float(value)
         wanted = "a positive number"
     else:
-        if isinstance(value, str | Path) and value:
-            return value if kind is str else Path(value).expanduser()
-        wanted = "text in quotation marks"
+        if isinstance(value, kind):
+            return value
+        wanted = f"{'text' if kind is str else 'a path'} in single quotes"
     raise InputError(f"{key} is {value!r}. Give {wanted}.")

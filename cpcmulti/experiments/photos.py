@@ -1,7 +1,6 @@
 """The paper's protocol for LifeCLEF 2015, on any labelled photos."""
 
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -83,8 +82,6 @@ class Photos(Experiment):
                     "or in the config."
                 )
         trials = Trials(self.data, self.backbone, self.checkpoint, self.cache, self.device)
-        for note in trials.notes:
-            print(note, file=sys.stderr)
         plan = [("photo", index) for index in range(self.photo_splits)]
         if trials.has_observations:
             plan += [("observation", index) for index in range(self.plant_splits)]
@@ -106,6 +103,7 @@ class Photos(Experiment):
         top_k = [row for by, counts in places.items() for row in _top_k(by, counts)]
         tables = {name: pool.rows() for name, pool in pools.items()}
         tables |= {"ties": self._mean_ties(ties), "top_k": top_k}
+        tables["notes"] = [{"note": note} for note in trials.notes]
         tables["summary"] = self._summary(places, top_k)
         return {f"photos_{name}": rows for name, rows in tables.items() if rows}
 

@@ -55,8 +55,8 @@ def test_lifeclef_s_config_runs_on_its_layout_and_checkpoint(lifeclef, tmp_path)
     torch.save({"epoch": 1, "model": weights, "optimizer": {}}, checkpoint)
     flags = ("--data", lifeclef, "--checkpoint", checkpoint, "--cache", tmp_path / "cache")
     result = run_quickly(small_config(tmp_path, "lifeclef2015.toml"), out, *flags)
-    assert "PlantCLEF 2015 XML: 39 photos, 3 classes, 13 observations" in result.stderr
-    assert "Pl@ntNet-300K's preprocessing" in result.stderr
+    assert "PlantCLEF 2015 XML: 39 photos, 3 classes, 13 observations" in result.stdout
+    assert "Pl@ntNet-300K's preprocessing" in result.stdout
 
     summary = read_rows(out / "photos_summary.csv", "split_by", "figure")
     found = {name: (row["value"], row["lifeclef"]) for (_, name), row in reversed(summary.items())}
@@ -98,8 +98,8 @@ def test_photos_with_no_ids_and_a_damaged_one(tmp_path):
     (tmp_path / "data/0/damaged.png").write_bytes(b"\x89PNG")
     flags = ("--data", tmp_path / "data", "--cache", tmp_path / "cache")
     result = run_quickly(small_config(tmp_path, "leaves.toml"), tmp_path / "out", *flags)
-    assert "damaged.png" in result.stderr
-    assert "no observation ids" in result.stderr
+    assert "damaged.png" in result.stdout
+    assert "no observation ids" in result.stdout
     assert not (tmp_path / "out/photos_observations.csv").exists()
     top_k = read_rows(tmp_path / "out/photos_top_k.csv", "split_by", "k")
     assert list(top_k) == [("photo", 1), ("photo", 2), ("photo", 3)]
