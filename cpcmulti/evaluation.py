@@ -143,7 +143,7 @@ def _over_classes(counts: Tensor, alpha: float, risk: float) -> dict[str, Any]:
     }
 
 
-def _item_labels(sets: PredictionSets, labels: Any, groups: Any) -> Tensor:
+def item_labels(sets: PredictionSets, labels: Any, groups: Any) -> Tensor:
     indices = labelling.as_labels(labels, sets.mask.shape[1], sets.class_names)
     if groups is not None:
         codes, ids = labelling.number_ids(labelling.as_ids(groups))
@@ -195,7 +195,7 @@ def evaluate(
     if not len(sets):
         raise InputError("There are no sets to evaluate. Give at least one item.")
     mask, m, risk = sets.mask.cpu(), sets.input_counts.cpu(), 1 - confidence
-    classes, K = _item_labels(sets, labels, groups), mask.shape[1]
+    classes, K = item_labels(sets, labels, groups), mask.shape[1]
     covered, sizes = is_covered(mask, classes), mask.sum(1)
     by_class = tally(covered, classes, K)
     return Evaluation(

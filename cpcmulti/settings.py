@@ -48,14 +48,14 @@ def as_method(method: str | Method | Function) -> Method | None:
 
 
 def as_scorer(
-    score: str | Score | Function, input_type: str, temperature: float, check_values: bool
+    score: str | Score | Function, input_type: str, temperature: Any, check_values: bool
 ) -> Scorer:
     if not callable(score) or isinstance(score, type):
         score = _named("score", score, SCORES, "an object from cpcmulti.scores, or a function")
     assert not isinstance(score, str)
     if input_type not in INPUT_TYPES:
         raise InputError(f"input_type is {input_type!r}. Choose {', '.join(INPUT_TYPES)}.")
-    if not isinstance(temperature, numbers.Real) or not 0 < temperature < math.inf:
+    if not isinstance(temperature, numbers.Real) or not 0 < float(temperature) < math.inf:
         raise InputError(f"temperature is {temperature!r}. Give a positive number.")
     if input_type == "scores" and (temperature != 1 or score != SCORES["softmax"]):
         raise InputError(

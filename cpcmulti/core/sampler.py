@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpcmulti.core.sorting import ascending
+
 
 def draw_unsorted_ranks(n: Tensor, m: int, draws: int, generator: torch.Generator) -> Tensor:
     """Draws `[*n.shape, draws, m]` that are uniform on A_{n,m} once sorted.
@@ -37,7 +39,7 @@ def sample_ranks(n: int | Tensor, m: int, draws: int, *, generator: torch.Genera
         Integer ranks of shape `[*n.shape, draws, m]`, ascending along the last axis.
     """
     counts = n if isinstance(n, Tensor) else torch.tensor(n, device=generator.device)
-    return draw_unsorted_ranks(counts, m, draws, generator).sort().values
+    return ascending(draw_unsorted_ranks(counts, m, draws, generator)).contiguous()
 
 
 def enumerate_ranks(n: int, m: int) -> Tensor:

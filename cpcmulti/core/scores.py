@@ -22,17 +22,22 @@ def _float64_copy(logits: Tensor) -> Tensor:
     return logits.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
 
 
+def exp_(values: Tensor) -> Tensor:
+    """In place, through exp2, whose float64 kernel is several times faster on some CPUs."""
+    return values.mul_(math.log2(math.e)).exp2_()
+
+
 def log_odds(logits: Tensor) -> Tensor:
     """The log-odds against each class, logsumexp over the others minus its own logit, unrounded."""
     z = _float64_copy(logits)
     best, leader = z.max(-1, keepdim=True)
     shifted = z - best
-    weights = shifted.exp()
+    weights = exp_(shifted.clone())
     odds = (weights.sum(-1, keepdim=True) - weights).log_().sub_(shifted)
 
     # For a clear leader that subtraction cancels, so its rivals are summed apart.
     runner_up = z.scatter_(-1, leader, -math.inf).amax(-1, keepdim=True)
-    rivals = z.sub_(runner_up).exp_().sum(-1, keepdim=True).log_().sub_(best - runner_up)
+    rivals = exp_(z.sub_(runner_up)).sum(-1, keepdim=True).log_().sub_(best - runner_up)
     rivals = rivals.masked_fill(runner_up == -math.inf, -math.inf)
     return odds.scatter_(-1, leader, rivals.where(best > runner_up, odds.gather(-1, leader)))
 
@@ -55,7 +60,7 @@ def label_softmax_scores(logits: Tensor, labels: Tensor) -> Tensor:
     own = z.gather(1, column)
     rival = z.scatter_(1, column, -math.inf).amax(1, keepdim=True)
     leads = own > rival
-    total = z.scatter_(1, column, own.masked_fill(leads, -math.inf)).sub_(rival).exp_()
+    total = exp_(z.scatter_(1, column, own.masked_fill(leads, -math.inf)).sub_(rival))
     others = total.sum(1, keepdim=True) - total.gather(1, column)
     odds = (others.log() - (own - rival)).masked_fill(rival == -math.inf, -math.inf)
     return on_grid(odds[:, 0])

@@ -1,8 +1,7 @@
-"""The screened path: most classes are settled from cheap float32 *typicality*.
+"""The screened path: sets on the CPU, without ranking most inputs in most classes.
 
-Typicality falls as the score grows, and is known only to within a slack. That brackets each rank.
-A rule that grows with every rank is then decided wherever both ends of the bracket agree, and the
-few other items are left to the dense path. So the two paths cannot give different sets.
+A rule that grows with every rank is decided wherever the least and the greatest possible ranks
+agree, and the few other items are left to the dense path. So the two cannot give different sets.
 """
 
 import math
@@ -11,28 +10,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from cpcmulti.core.brackets import RankBrackets
 from cpcmulti.core.devices import chunks
-from cpcmulti.core.table import ScoreTable
 
 Keeps = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From ranks `[P, m]`, classes `[P]` and items `[P]`, whether each class is kept."""
 
 _PILOT_ITEMS = 32
-_MOST_SURVIVORS = 0.4  # beyond this share of the classes, the dense path is faster
-_PENDING_INPUTS = 2**18
-
-
-def bracket(typicality: Tensor, slack: float) -> tuple[Tensor, Tensor]:
-    """Float32 bounds on what the cheap arithmetic gives for an exact `typicality`."""
-    relative = 2e-6 * typicality.sign()
-    low, high = typicality * (1 - relative) - slack, typicality * (1 + relative) + slack
-    return low.float(), high.float()
-
-
-def _keys(classes: Tensor, values: Tensor) -> Tensor:
-    """Integers in the order of (class, float32 value)."""
-    bits = (values + 0.0).view(torch.int32)  # adding zero turns -0.0 into 0.0
-    return (classes << 32) + (bits ^ ((bits >> 31) & 0x7FFFFFFF))
+_PENDING_INPUTS = 2**17
 
 
 def _needed_ranks(best_case: Keeps, counts: Tensor, m: int, quorums: Tensor) -> Tensor:
@@ -48,83 +33,69 @@ def _needed_ranks(best_case: Keeps, counts: Tensor, m: int, quorums: Tensor) -> 
     return high.view(len(quorums), -1)
 
 
+def _columns(typicality: Tensor, pairs: Tensor) -> Tensor:
+    """`typicality[item, :, y]` for each pair, as `[m, P]`: sums over m then use whole vectors."""
+    _, m, K = typicality.shape
+    shifted = typicality.contiguous().as_strided((m, typicality.numel() - (m - 1) * K), (K, 1))
+    return shifted.gather(1, pairs[:, 1].add(pairs[:, 0], alpha=m * K).expand(m, -1))
+
+
 class RankScreen:
     """Sets for a rule that grows with each rank, and does best with its best inputs first.
 
-    Such a rule drops a class unless, for every j, at least j inputs reach some rank. One such
-    *quorum* a class is one comparison and one sum, and few classes survive it.
+    Such a rule drops a class unless, for every j, at least j inputs reach some rank. Testing one
+    such *quorum* a class is one comparison and one sum, and few classes survive it.
 
     Args:
-        table: The calibration scores, on the CPU.
-        typicality: The exact typicality of each of them.
-        slack: A bound on the absolute error of the cheap typicality.
+        brackets: The calibration.
         m: The number of inputs.
         best_case: The rule, with any randomness at its most lenient.
+        always: The classes `[K]` that no ranks can drop.
     """
 
-    def __init__(
-        self, table: ScoreTable, typicality: Tensor, slack: float, m: int, best_case: Keeps
-    ) -> None:
-        self.m, self.starts, self.num_classes = m, table.starts, len(table.counts)
-        classes = torch.repeat_interleave(table.counts)
-        ascending = (2 * table.starts + table.counts - 1)[classes] - torch.arange(len(classes))
-        low, high = bracket(typicality[ascending], slack)
-        self.low_keys, self.high_keys = _keys(classes, low), _keys(classes, high)
+    def __init__(self, brackets: RankBrackets, m: int, best_case: Keeps, always: Tensor) -> None:
+        self.brackets, self.m, self.always = brackets, m, always
+        quorums = torch.linspace(1, m, min(m, 5)).round().long()
+        bars = brackets.least_typicality(_needed_ranks(best_case, brackets.counts, m, quorums))
+        self.bars, self.quorums = bars, quorums.float()
 
-        self.quorums = torch.linspace(1, m, min(m, 5)).round().long()
-        needed = _needed_ranks(best_case, table.counts, m, self.quorums)
-        self.bars = low[(table.starts + needed - 1).clamp(min=0)].where(needed > 0, -math.inf)
-
-    def _choose_quorums(self, pilot: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The bar, quorum and share of survivors of each class's best screen on a few items."""
+    def _choose_quorums(self, pilot: Tensor) -> tuple[Tensor, Tensor]:
+        """For each class, the bar and the quorum that fewest of these items pass."""
         flags = torch.empty_like(pilot)
         votes = torch.stack([torch.ge(pilot, bar, out=flags).sum(1) for bar in self.bars])
-        share, best = (votes >= self.quorums[:, None, None]).float().mean(1).min(0)
-        return self.bars.gather(0, best[None])[0], self.quorums[best].float(), share
+        best = votes.ge_(self.quorums[:, None, None]).sum(1).argmin(0)
+        quorum = self.quorums[best].masked_fill(self.always, math.inf)
+        return self.bars.gather(0, best[None])[0], quorum
 
-    def _settle(self, pending: list[tuple[Tensor, Tensor]], keeps: Keeps) -> tuple[Tensor, Tensor]:
-        """Among survivors (item and class, typicality), those that may stay and those in doubt."""
-        pairs, typicality = (torch.cat(column) for column in zip(*pending, strict=True))
-        items, classes = pairs.unbind(1)
-        keys, starts = _keys(classes[:, None], typicality), self.starts[classes, None]
-        reached = torch.searchsorted(self.low_keys, keys, right=True)
-        kept = keeps(reached - starts, classes, items)
-
-        close = (self.high_keys[(reached - 1).clamp_(min=0)] >= keys).any(1)
-        close = (kept & close).nonzero()[:, 0]
-        surely_reached = torch.searchsorted(self.high_keys, keys[close]) - starts[close]
-        in_doubt = ~keeps(surely_reached, classes[close], items[close])
-        return pairs[kept], items[close][in_doubt]
+    def _settle(self, pairs: Tensor, typicality: Tensor, keeps: Keeps, mask: Tensor) -> Tensor:
+        """Enter the surviving (item, class) `pairs` in `mask`, and return the items in doubt."""
+        items, classes = pairs.t().contiguous()
+        for bounds in (self.brackets.from_bins, self.brackets.from_search):
+            surely, perhaps = (keeps(r.t(), classes, items) for r in bounds(typicality, classes))
+            mask.view(-1).scatter_(0, classes.add(items, alpha=mask.shape[1]), surely)
+            doubt = (perhaps != surely).nonzero()[:, 0]
+            items, classes, typicality = items[doubt], classes[doubt], typicality[:, doubt]
+        return items
 
     def __call__(
-        self, typicality_of: Callable[[slice], Tensor], count: int, keeps: Keeps, always: Tensor
+        self, typicality_of: Callable[[slice], Tensor], count: int, keeps: Keeps
     ) -> tuple[Tensor, Tensor]:
-        """The sets `[count, K]`, and which items `[count]` the dense path must redo.
-
-        `always` `[K]` marks the classes that no ranks can drop.
-        """
-        mask = always.expand(count, -1).clone()
-        undecided = torch.zeros(count, dtype=torch.bool)
-        pending: list[tuple[Tensor, Tensor]] = []
-        waiting = 0
-        for rows in chunks(count, self.m * self.num_classes, mask.device):
+        """The sets `[count, K]`, and which items `[count]` the dense path must redo."""
+        mask = self.always.repeat(count, 1)
+        first_class, in_doubt = torch.empty(count, self.m), []
+        pairs: list[Tensor] = []
+        columns: list[Tensor] = []
+        for rows in chunks(count, self.m * mask.shape[1], mask.device):
             typicality = typicality_of(rows)
             if rows.start == 0:
-                bar, quorum, share = self._choose_quorums(typicality[:_PILOT_ITEMS])
-                if share.masked_fill(always, 0).mean() > _MOST_SURVIVORS:
-                    return mask, ~undecided
-                quorum = quorum.masked_fill(always, math.inf)
+                bar, quorum = self._choose_quorums(typicality[:_PILOT_ITEMS])
                 flags = torch.empty_like(typicality)
-            undecided[rows] = typicality[..., 0].isnan().any(1)
+            first_class[rows] = typicality[..., 0]
             votes = torch.ge(typicality, bar, out=flags[: len(typicality)]).sum(1)
-            pairs = votes.ge_(quorum).bool().nonzero()
-            survivors = typicality[pairs[:, 0], :, pairs[:, 1]]
-            pairs[:, 0] += rows.start
-            pending.append((pairs, survivors))
-            waiting += survivors.numel()
-            if waiting > _PENDING_INPUTS or rows.stop >= count:
-                kept, in_doubt = self._settle(pending, keeps)
-                mask[kept[:, 0], kept[:, 1]] = True
-                undecided[in_doubt] = True
-                pending, waiting = [], 0
-        return mask, undecided
+            pairs.append(votes.ge_(quorum).bool().nonzero())
+            columns.append(_columns(typicality, pairs[-1]))
+            pairs[-1][:, 0].add_(rows.start)
+            if sum(map(Tensor.numel, columns)) > _PENDING_INPUTS or rows.stop >= count:
+                in_doubt.append(self._settle(torch.cat(pairs), torch.cat(columns, 1), keeps, mask))
+                pairs, columns = [], []
+        return mask, first_class.isnan().any(1).index_fill_(0, torch.cat(in_doubt), True)

@@ -21,7 +21,7 @@ def _plain(value: Any) -> Any:
 
 def as_list(values: Any, name: str) -> list[Any]:
     """Python values from a one-dimensional tensor, array, series or list."""
-    if getattr(values, "ndim", 1) != 1 or isinstance(values, str) or not np.iterable(values):
+    if getattr(values, "ndim", 1) != 1 or isinstance(values, str) or not isinstance(values, Iterable):
         found = f"has shape {list(values.shape)}" if hasattr(values, "shape") else f"is {values!r}"
         raise InputError(f"{name} {found}. Give a one-dimensional sequence.")
     plain = values.tolist() if hasattr(values, "tolist") else list(values)

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cpcmulti.core.brackets import RankBrackets
 from cpcmulti.core.noise import Noise
 from cpcmulti.core.ragged import Block
 from cpcmulti.core.table import ScoreTable, build_table
@@ -66,6 +67,11 @@ class Calibration:
     @cached_property
     def table(self) -> ScoreTable:
         return build_table(self.scores, self.labels, self.ties, self.num_classes)
+
+    @cached_property
+    def brackets(self) -> RankBrackets:
+        typicality = self.scorer.typicality_of_scores(self.table.scores)
+        return RankBrackets(self.table, typicality, self.scorer.slack(self.num_classes))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from cpcmulti.core.levels import exact_level
+from cpcmulti.core.sorting import ascending
 from cpcmulti.methods.base import Assumption, Calibration
-from cpcmulti.methods.ranked import RankMethod, RankRule, classical_p_values
+from cpcmulti.methods.ranked import RankMethod, RankRule, classical_p_values, lowest_kept_ranks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +34,19 @@ class Simes(RankMethod):
         j = torch.arange(1, m + 1, device=calibration.device)
 
         def p_values(ranks: Tensor, classes: Tensor, uniforms: Tensor | None) -> Tensor:
-            numerators = (ranks.double() + (1 if uniforms is None else uniforms)).sort().values
+            numerators = ascending(ranks.double() + (1 if uniforms is None else uniforms))
             return (numerators * m / (j * (counts[classes][..., None] + 1))).amin(-1)
 
         return p_values
+
+    def set_rule(self, calibration: Calibration, m: int, alpha: float) -> RankRule:
+        if calibration.smooth:
+            return super().set_rule(calibration, m, alpha)
+        level = exact_level(alpha) / m
+        bars = torch.stack([lowest_kept_ranks(calibration, j * level) for j in range(1, m + 1)])
+
+        def keeps(ranks: Tensor, classes: Tensor, _: Tensor | None) -> Tensor:
+            envelope = bars.gather(1, classes.flatten().expand(m, -1)).unflatten(1, classes.shape)
+            return (ascending(ranks) < envelope.movedim(0, -1)).sum(-1) == 0
+
+        return keeps

@@ -11,6 +11,7 @@ from torch import Tensor
 from cpcmulti.core.cache import TABLES
 from cpcmulti.core.devices import from_host
 from cpcmulti.core.nulls import NullLaw
+from cpcmulti.core.sorting import ascending
 from cpcmulti.errors import InputError
 from cpcmulti.methods.simulated import BoundStatistic, StatisticMethod
 
@@ -59,7 +60,7 @@ class Statistic(_UsersMethod):
     def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
         n = from_host(sizes.astype(np.float64), device)
         return lambda ranks, size: _checked(
-            self.function(ranks.sort().values / n[size][..., None]), ranks.shape[:-1]
+            self.function(ascending(ranks) / n[size][..., None]), ranks.shape[:-1]
         )
 
 
@@ -80,10 +81,14 @@ class Template(_UsersMethod):
 
     def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
         n = from_host(sizes.astype(np.float64), device)
-        j = torch.arange(1, m + 1, device=device)
+        j = torch.arange(1, m + 1, dtype=torch.float64, device=device)
 
         def statistic(ranks: Tensor, size: Tensor) -> Tensor:
-            p = (ranks.sort().values + 1) / (n[size][..., None] + 1)
-            return _checked(self.inverse(p) if self.inverse else p * m / j, p.shape).amin(-1)
+            numerators, denominators = ascending(ranks.double()) + 1, n.take(size) + 1
+            if self.inverse is None:
+                return (numerators * (m / j)).amin(-1) / denominators
+            return _checked(self.inverse(numerators / denominators[..., None]), ranks.shape).amin(
+                -1
+            )
 
         return statistic

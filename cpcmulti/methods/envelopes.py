@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cpcmulti.core.cache import TABLES
 from cpcmulti.core.devices import from_host
+from cpcmulti.core.sorting import ascending
 from cpcmulti.methods.simulated import BoundStatistic, StatisticMethod
 
 _LARGEST_TABLE = 2**20
@@ -54,7 +55,7 @@ class Quantile(StatisticMethod):
         j = torch.arange(m, device=device)
 
         def statistic(ranks: Tensor, size: Tensor) -> Tensor:
-            rows = ranks.sort().values
+            rows = ascending(ranks)
             if step is not None:
                 rows = rows // step[size][..., None]
             return cdfs[rows * m + (starts[size][..., None] + j)].amin(-1)

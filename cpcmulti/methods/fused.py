@@ -16,7 +16,7 @@ from cpcmulti.core.cache import TABLES
 from cpcmulti.core.devices import chunks, from_host
 from cpcmulti.core.noise import Noise, Purpose
 from cpcmulti.core.nulls import DEFAULT_DRAWS
-from cpcmulti.core.scores import log_odds
+from cpcmulti.core.scores import exp_, log_odds
 from cpcmulti.core.subsets import Subsets, count_subsets, plan_subsets
 from cpcmulti.errors import InputError
 from cpcmulti.methods.base import MAX_DRAWS, Calibration, Dense, Method, check_count
@@ -60,7 +60,7 @@ class _ClassTest:
             members = members.masked_fill(absent, len(vectors))
         vectors = pad(vectors.double(), (0, 0, 0, 1))
         relative = (vectors - vectors[:, self.y, None]).mul_(self.weight)
-        part = embedding_bag(members, relative, mode="sum").exp_()
+        part = exp_(embedding_bag(members, relative, mode="sum"))
         part[:, self.y] = 0
         return part
 
@@ -93,7 +93,7 @@ class _ClassTest:
                 patterns = from_host(subsets.patterns[tiles], self.device).double()
                 part = self._calibration_part(members.flatten(0, 1)).view(-1, width, K)
                 for rows in chunks(len(items), len(patterns) * max(K, width), self.device):
-                    item_part = (patterns @ relative[:, rows].flatten(1)).exp_()
+                    item_part = exp_(patterns @ relative[:, rows].flatten(1))
                     odds = item_part.view(len(patterns), -1, K) @ part.mT
                     odds *= filled[:, None]
                     for column, bar in enumerate(bars[rows].exp().t()):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cpcmulti.core.devices import from_host
 from cpcmulti.core.nulls import NullLaw, rank_sum_law
+from cpcmulti.core.sorting import ascending
 from cpcmulti.errors import InputError
 from cpcmulti.methods.simulated import BoundStatistic, StatisticMethod
 
@@ -80,7 +81,7 @@ class Distance(_Norm):
     def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
         diagonal = from_host(sizes, device)[:, None] * torch.arange(1, m + 1, device=device)
         return lambda ranks, size: (
-            -_norm((ranks.sort().values * (m + 1) - diagonal[size]).abs(), self.q)
+            -_norm((ascending(ranks) * (m + 1) - diagonal[size]).abs(), self.q)
         )
 
 

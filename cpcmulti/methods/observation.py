@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cpcmulti.core.brackets import bracket
 from cpcmulti.core.devices import chunks, from_host
 from cpcmulti.core.levels import exact_level, lowest_kept_rank
 from cpcmulti.core.noise import Noise, Purpose
 from cpcmulti.core.ragged import Block, split_by_size
-from cpcmulti.core.screen import bracket
 from cpcmulti.core.table import ScoreTable, build_table, class_major_ranks, lexical_order
 from cpcmulti.methods.base import Assumption, Calibration, Dense, Method, Screen, check_count
 from cpcmulti.methods.scorer import Scorer

@@ -3,11 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cpcmulti.core.devices import from_host
+from cpcmulti.core.levels import lowest_kept_rank
 from cpcmulti.core.noise import Noise, Purpose
 from cpcmulti.core.ragged import Block
 from cpcmulti.core.screen import RankScreen
@@ -79,15 +83,13 @@ class RankMethod(Method):
     def screen(self, calibration: Calibration, m: int, alpha: float) -> Screen | None:
         if not self.is_monotone:
             return None
-        table, scorer, smooth = calibration.table, calibration.scorer, calibration.smooth
+        scorer, smooth = calibration.scorer, calibration.smooth
         rule = self.set_rule(calibration, m, alpha)
-        always = torch.from_numpy(self.never_dropped(calibration, m, alpha))
         screen = RankScreen(
-            table,
-            scorer.typicality_of_scores(table.scores),
-            scorer.slack(calibration.num_classes),
+            calibration.brackets,
             m,
             best_case=lambda ranks, classes, _: rule(ranks, classes, None),
+            always=torch.from_numpy(self.never_dropped(calibration, m, alpha)),
         )
 
         def apply(block: Block, noise: Noise) -> tuple[Tensor, Tensor]:
@@ -99,7 +101,7 @@ class RankMethod(Method):
             def typicality_of(rows: slice) -> Tensor:
                 return scorer.typicality(block[rows], noise[rows])
 
-            return screen(typicality_of, len(block), keeps, always)
+            return screen(typicality_of, len(block), keeps)
 
         return apply
 
@@ -107,3 +109,9 @@ class RankMethod(Method):
 def classical_p_values(ranks: Tensor, n: Tensor, uniforms: Tensor | None, times: int = 1) -> Tensor:
     """`times` (rank + 1) / (n + 1), in one division, so that it compares exactly with alpha."""
     return (ranks.double() + (1 if uniforms is None else uniforms)) * times / (n[..., None] + 1)
+
+
+def lowest_kept_ranks(calibration: Calibration, level: Fraction) -> Tensor:
+    """For each class `[K]`, the rank that an input needs to be in its classical set at `level`."""
+    ranks = [lowest_kept_rank(n, level) for n in calibration.counts.tolist()]
+    return from_host(np.array(ranks), calibration.device)

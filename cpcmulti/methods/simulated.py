@@ -82,7 +82,7 @@ class StatisticMethod(RankMethod):
         law_of_class = from_host(index, calibration.device)
         thresholds = from_host(least[index], calibration.device)
         return lambda ranks, classes, _: (
-            statistic(ranks, law_of_class[classes]) >= thresholds[classes]
+            statistic(ranks, law_of_class.take(classes)) >= thresholds.take(classes)
         )
 
     def never_dropped(self, calibration: Calibration, m: int, alpha: float) -> NDArray:

@@ -14,14 +14,15 @@ from torch import Tensor
 
 from cpcmulti.core.devices import from_host
 from cpcmulti.core.levels import exact_level, lowest_kept_rank
+from cpcmulti.core.sorting import ascending
 from cpcmulti.errors import InputError
 from cpcmulti.methods.base import Assumption, Calibration
-from cpcmulti.methods.ranked import RankMethod, RankRule, classical_p_values
+from cpcmulti.methods.ranked import RankMethod, RankRule, classical_p_values, lowest_kept_ranks
 
 
 def _half_reached(p: Tensor) -> Tensor:
     """The largest value that at least half of the last axis reaches."""
-    return p.sort().values[..., p.shape[-1] // 2]
+    return ascending(p)[..., p.shape[-1] // 2]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,10 +44,10 @@ class Majority(RankMethod):
         ).clamp(max=1)
 
     def set_rule(self, calibration: Calibration, m: int, alpha: float) -> RankRule:
-        counts = calibration.table.counts
-        return lambda ranks, classes, uniforms: self.wins(
-            classical_p_values(ranks, counts[classes], uniforms, times=2) > alpha
-        )
+        if calibration.smooth:
+            return super().set_rule(calibration, m, alpha)
+        bar = lowest_kept_ranks(calibration, exact_level(alpha) / 2)
+        return lambda ranks, classes, _: self.wins(ranks >= bar.take(classes)[..., None])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +64,11 @@ class ExchangeableMajority(Majority):
         return least
 
     def wins(self, votes: Tensor) -> Tensor:
-        return (2 * votes.long() - 1).cumsum(-1).amin(-1) >= 0
+        count, won = votes[..., 0].short(), votes[..., 0]
+        for k in range(3, votes.shape[-1] + 1, 2):
+            count = count + votes[..., k - 2] + votes[..., k - 1]
+            won = won & (count > k // 2)
+        return won
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,14 +96,15 @@ class _CountingVote(RankMethod):
     def set_rule(self, calibration: Calibration, m: int, alpha: float) -> RankRule:
         level = exact_level(alpha)
         sizes, index = np.unique(calibration.counts, return_inverse=True)
-        rows = [(lowest_kept_rank(n, level), *self._quantile(n, m, level)) for n in sizes.tolist()]
-        bar, quorum, dropped_share = (
+        bar = lowest_kept_ranks(calibration, level)
+        rows = [self._quantile(n, m, level) for n in sizes.tolist()]
+        quorum, dropped_share = (
             from_host(np.array(column)[index], calibration.device)
             for column in zip(*rows, strict=True)
         )
 
         def keeps(ranks: Tensor, classes: Tensor, uniforms: Tensor | None) -> Tensor:
-            lead = (ranks >= bar[classes][..., None]).sum(-1) - quorum[classes]
+            lead = (ranks >= bar.take(classes)[..., None]).sum(-1) - quorum.take(classes)
             if uniforms is None:
                 return lead >= 0
             return torch.where(lead == 0, uniforms[..., 0] > dropped_share[classes], lead > 0)

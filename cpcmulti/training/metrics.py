@@ -9,7 +9,7 @@ from torchmetrics import Metric
 from cpcmulti.core.devices import with_float64
 from cpcmulti.core.tally import is_covered, mean_by_bin, overall_mean, tally
 from cpcmulti.errors import InputError
-from cpcmulti.evaluation import _item_labels
+from cpcmulti.evaluation import item_labels
 from cpcmulti.intake.labels import as_labels, check_length
 from cpcmulti.intake.outputs import as_tensor
 from cpcmulti.methods.base import check_count
@@ -31,7 +31,7 @@ def _mask_and_classes(
 ) -> tuple[Tensor, Tensor]:
     mask = _as_mask(sets)
     if isinstance(sets, PredictionSets):
-        return mask, _item_labels(sets, labels, groups).to(mask.device)
+        return mask, item_labels(sets, labels, groups).to(mask.device)
     if groups is not None:
         raise InputError("groups needs sets from a predictor. With a mask, give one label a set.")
     classes = torch.from_numpy(as_labels(labels, mask.shape[1], None))

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cpcmulti import ConformalPredictor, InputError, engine
-from cpcmulti.core import screen
 from cpcmulti.methods import METHODS
 from cpcmulti.scores import SCORES
 from tests.support import (
@@ -120,7 +119,6 @@ def test_the_screened_path_equals_the_dense_one(
         outputs, tests, options = -outputs, -tests, {"input_type": kind}
     base = calibrated(outputs, labels, method=name, alpha=alpha, smooth=smooth, **options)
 
-    monkeypatch.setattr(screen, "_MOST_SURVIVORS", 1)
     masks = []
     for smallest in (0, math.inf):
         monkeypatch.setattr(engine, "_SMALLEST_SCREENED", smallest)

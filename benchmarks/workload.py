@@ -1,0 +1,67 @@
+"""Synthetic logits in the shape of Pl@ntNet-300K, and the floor that times are set against."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cpcmulti import ConformalPredictor
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Classes have frequencies 1 / rank. The true class's logit gains a normal of mean `signal`."""
+
+    K: int = 1_081
+    n: int = 31_118
+    B: int = 4_096
+    m: int = 5
+    signal: float = 7.0
+    device: str = "cpu"
+
+    def logits(self, labels: Tensor, m: int, seed: int) -> Tensor:
+        generator = torch.Generator().manual_seed(seed)
+        logits = torch.empty(len(labels), m, self.K).normal_(0, 2, generator=generator)
+        gain = torch.empty(len(labels), m).normal_(self.signal, 3, generator=generator)
+        logits[torch.arange(len(labels)), :, labels] += gain
+        return logits.to(self.device)
+
+    def labels(self, count: int, seed: int) -> Tensor:
+        weights, generator = 1 / torch.arange(1, self.K + 1), torch.Generator().manual_seed(seed)
+        return torch.multinomial(weights, count, replacement=True, generator=generator)
+
+    @cached_property
+    def calibration(self) -> tuple[Tensor, Tensor]:
+        labels = self.labels(self.n, 0)
+        return self.logits(labels, 1, 1)[:, 0], labels.to(self.device)
+
+    @cached_property
+    def observations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As many calibration inputs, in observations of m."""
+        labels = self.labels(self.n // self.m, 0)
+        ids = torch.arange(len(labels)).repeat_interleave(self.m)
+        return self.logits(labels, self.m, 1).flatten(0, 1), labels[ids], ids
+
+    @cached_property
+    def items(self) -> Tensor:
+        return self.logits(self.labels(self.B, 2), self.m, 3)
+
+    @cached_property
+    def flat(self) -> tuple[Tensor, Tensor]:
+        """The same items cut to 1, 2, ..., m inputs in turn, with their ids."""
+        valid = torch.arange(self.m) <= torch.arange(self.B)[:, None] % self.m
+        return self.items[valid], valid.nonzero()[:, 0].to(self.device)
+
+    def predictor(self, method: str = "wilcoxon", **options: Any) -> ConformalPredictor:
+        data = self.observations if method == "observation" else self.calibration
+        return ConformalPredictor(method=method, **options).calibrate(*data)
+
+    def floor(self) -> Tensor:
+        """`log_softmax`, then `amax` over the inputs, in chunks of 64 items on the CPU."""
+        chunk = 64 if self.device == "cpu" else self.B
+        best = self.items.new_empty(self.B, self.K)
+        for logits, out in zip(self.items.split(chunk), best.split(chunk), strict=True):
+            torch.amax(logits.log_softmax(-1), 1, out=out)
+        return best
