@@ -175,7 +175,7 @@ def evaluate_outputs(path: Path, out: Path | None, given: Given) -> None:
     whole, reading = read_part(path, options)
     options = settle(options, has_ids=whole.groups is not None)
     variants = rivals(options, whole.columns, has_ids=whole.groups is not None)
-    target = out and _for_results(out)
+    target = _for_results(out) if out else None
     _tell(reading)
     _evaluate(*hold_out(whole, options), variants, target, [reading], None)
 

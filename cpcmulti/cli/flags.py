@@ -86,7 +86,7 @@ FLAGS: dict[str, tuple[click.ParamType, str]] = {
     "smooth": (click.BOOL, "Randomise at the boundary, so that coverage is not above 1 - alpha."),
     "non_empty": (click.BOOL, "Give the best class in place of an empty set."),
     "min_observations": (
-        click.IntRange(1, 2**62),
+        click.IntRange(1),
         "How many observations a class needs for a promise of its own.",
     ),
     "methods": (Listed(click.STRING), "The methods to compare, or all. By default, the paper's."),

@@ -35,13 +35,15 @@ def predict_and_list(
     prediction = predict(bundle, inputs, given, as_one=as_one)
     remark("Note", prediction.notes)
     remark("Warning", prediction.warnings)
+    if (as_json or file is not None) and not prediction.answers.mask.any(1).all():
+        remark("Note", [_explain_empty(prediction)])
     if file is not None:
         _write(file, prediction)
     if as_json:
         for record in prediction.records():
             click.echo(json.dumps(record))
     elif file is not None:
-        say(f"Wrote {len(prediction.answers):,} sets to {file}")
+        say(f"Wrote {_count(len(prediction.answers), 'set')} to {file}")
     elif len(prediction.answers) == 1:
         _print_one(prediction)
     else:

@@ -14,12 +14,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from cpcmulti.comparison import PAPER_METHODS
-from cpcmulti.errors import ConformalWarning
+from cpcmulti.errors import ConformalWarning, InputError, warn
 from cpcmulti.evaluation import Estimate, Evaluation, evaluate
 from cpcmulti.methods import METHODS
 from cpcmulti.tool.answers import Answers, answer, preference
 from cpcmulti.tool.bundle import RESULTS_CSV, RESULTS_JSON, write_json
-from cpcmulti.tool.calibrating import Calibrated, build, fit
+from cpcmulti.tool.calibrating import Calibrated, build, check_names, fit
 from cpcmulti.tool.options import CALIBRATING, Options
 from cpcmulti.tool.parts import Columns, Part
 from cpcmulti.tool.protocols import Items, settle
@@ -34,20 +34,26 @@ _TOP_K = (1, 3, 5, 10)
 
 
 def rivals(options: Options, columns: Columns | None = None, *, has_ids: bool) -> list[Options]:
-    """The settled options themselves, then each other variant to compare. All are checked."""
+    """The settled options themselves, then each other variant that can be compared."""
     methods = options.methods or (options.method, *PAPER_METHODS)
     if "all" in methods:
         possible = options.protocol == "observation"
         known = (name for name in METHODS if possible or name != "observation")
         methods = (*(name for name in methods if name != "all"), *known)
+    build(options, columns)
     variants = [options]
     for method, score, temperature in product(
         methods, options.scores or [options.score], options.temperatures or [options.temperature]
     ):
         changes = {"method": method, "score": score, "temperature": temperature}
-        variants.append(settle(options.but(changes), has_ids=has_ids))
-    for variant in variants:
-        build(variant, columns)
+        variant = settle(options.but(changes), has_ids=has_ids)
+        check_names(variant)
+        try:
+            build(variant, columns)
+        except InputError as error:
+            warn(f"The table leaves out {method} with the score {score}: {error}")
+        else:
+            variants.append(variant)
     return list(dict.fromkeys(variants))
 
 
@@ -133,7 +139,7 @@ def assess(calibrated: Calibrated, test: Part, variants: list[Options]) -> Asses
         calibration.groups is None and test.groups is not None
     )
     items = Items(test, real, options.seed)
-    sized = {m: rows for m in sorted(set(options.sizes)) if len(rows := items.of_size(m))}
+    sized = {m: made for m in sorted(set(options.sizes)) if len(made := items.of_size(m))}
     sized = sized or {1: items.of_size(1)}
 
     rows = []

@@ -13,14 +13,18 @@ from cpcmulti.tool.options import CALIBRATING, Options
 from cpcmulti.tool.parts import Columns, Part
 
 
-def build(options: Options, columns: Columns | None = None) -> ConformalPredictor:
-    """An uncalibrated predictor. Building one is what checks the options."""
+def check_names(options: Options) -> None:
     for kind, name, known in (
         ("method", options.method, ("auto", *METHODS)),
         ("score", options.score, tuple(SCORES)),
     ):
         if name not in known:
             raise InputError(f"Unknown {kind} {name!r}. Choose one of {', '.join(known)}.")
+
+
+def build(options: Options, columns: Columns | None = None) -> ConformalPredictor:
+    """An uncalibrated predictor. Building one is what checks the options."""
+    check_names(options)
     observation = Observation(min_observations=options.min_observations)
     return ConformalPredictor(
         options.alpha,
@@ -29,7 +33,7 @@ def build(options: Options, columns: Columns | None = None) -> ConformalPredicto
         input_type=columns.input_type if columns else "logits",
         temperature=options.temperature,
         smooth=options.smooth,
-        class_names=columns and columns.names,
+        class_names=columns.names if columns else None,
         seed=options.seed,
         match_sizes=True,
         non_empty=options.non_empty,
@@ -90,9 +94,12 @@ def calibrate(part: Part, options: Options) -> Calibrated:
             f"{check.correlation:.2f} within observations, p = {check.p_value:.2g}), so sets may "
             f"cover far less than promised. Take {flag} observation."
         )
-    summary = [
-        f"Calibrated {options.method} on {part.describe()}",
-        *([str(check)] if check else []),
-    ]
+    summary = [f"Calibrated the method {options.method} on {part.describe()}"]
+    if check is not None:
+        verdict = "are more alike" if check.flagged else "show no sign of being more alike"
+        summary.append(
+            f"Exchangeability: inputs of one observation {verdict} than others of their class "
+            f"(rank correlation {check.correlation:.2f}, p = {check.p_value:.2g})"
+        )
     account = Account(options.plain(CALIBRATING), summary, notes, doubts)
     return Calibrated(predictor, part, options, check, account)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cpcmulti import vision
-from cpcmulti.errors import InputError
+from cpcmulti.errors import InputError, warn
 from cpcmulti.tool.account import Account
 from cpcmulti.tool.bundle import CALIBRATION_OUTPUTS, TEST_OUTPUTS
 from cpcmulti.tool.options import SPLITTING, TUNING, Options
@@ -18,6 +18,8 @@ from cpcmulti.vision.matching import match_classes
 from cpcmulti.vision.networks import Network, linear_layer
 from cpcmulti.vision.photoset import PhotoSet
 from cpcmulti.vision.splits import Split, split_photos
+
+_WHOLE_ONLY = ("epochs", "batch_size", "learning_rate")
 
 
 def make_split(photos: PhotoSet, options: Options) -> tuple[Split, Account]:
@@ -62,6 +64,8 @@ def starting_network(options: Options) -> Network:
         raise InputError("--tune none uses a checkpoint's own classes. Give --checkpoint too.")
     if options.restrict_classes and options.tune != "none":
         raise InputError("--restrict-classes is for a checkpoint's own classes. Add --tune none.")
+    if options.tune != "whole" and options.plain(_WHOLE_ONLY) != Options().plain(_WHOLE_ONLY):
+        warn("--epochs, --batch-size and --learning-rate do nothing without --tune whole.")
     return vision.load_network(
         options.backbone,
         checkpoint=options.checkpoint,

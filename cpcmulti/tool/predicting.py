@@ -11,6 +11,7 @@ from cpcmulti.guarantee import Guarantee
 from cpcmulti.predictor import ConformalPredictor
 from cpcmulti.tool.answers import Answers, answer
 from cpcmulti.tool.bundle import CALIBRATION, CALIBRATION_OUTPUTS, Bundle
+from cpcmulti.tool.calibrating import build
 from cpcmulti.tool.parts import Columns
 from cpcmulti.tool.questions import read_question
 from cpcmulti.vision.runtime import pick_device
@@ -29,6 +30,7 @@ class Prediction:
     answers: Answers
     names: list[str]
     alpha: float
+    method: str
     noun: str
     guarantees: dict[int, Guarantee]
     notes: list[str]
@@ -45,7 +47,7 @@ class Prediction:
                 "classes": [self.names[y] for y, _ in listing],
                 "p_values": None if answers.p_values is None else [p for _, p in listing],
                 "alpha": self.alpha,
-                "method": guarantee.method,
+                "method": self.method,
                 "guarantee": {
                     "coverage": guarantee.coverage,
                     "coverage_loss": guarantee.coverage_loss,
@@ -62,6 +64,7 @@ def predict(
     bundle: Bundle, paths: Sequence[Path], given: dict[str, Any], *, as_one: bool
 ) -> Prediction:
     options = bundle.options("calibrate", given)
+    build(options)
     pick_device(options.device)
     predictor = ConformalPredictor.load(bundle.file(CALIBRATION), non_empty=options.non_empty)
     columns = Columns.load(bundle.file(CALIBRATION_OUTPUTS))
@@ -74,6 +77,7 @@ def predict(
         answers,
         columns.titles(),
         options.alpha,
+        options.method,
         "input" if question.keys is None else "photo",
         {m: predictor.guarantee_for(m, alpha=options.alpha) for m in sizes},
         [*question.notes, *dict.fromkeys(str(warning.message) for warning in caught)],

@@ -89,7 +89,9 @@ def _listed(sources: list[Path]) -> tuple[list[Path], list[str], list[str]]:
     if len(sources) == 1:
         found = read_observations(sources[0])
         return found.files(), found.observations, list(found.notes)
-    files, ids, notes = [], [], []
+    files: list[Path] = []
+    ids: list[str] = []
+    notes: list[str] = []
     for folder in sources:
         found = read_observations(folder)
         files += found.files()

@@ -1,0 +1,96 @@
+import dataclasses
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from cpcmulti import InputError
+from cpcmulti.cli import main
+from cpcmulti.cli.config import read_config
+from cpcmulti.cli.flags import FLAGS
+from cpcmulti.tool.assessing import rivals
+from cpcmulti.tool.options import Options
+from cpcmulti.tool.protocols import settle
+from tests.cli.support import ok, read_json
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_flags_prevail_and_one_file_serves_every_command(plants, outputs, tmp_path):
+    config = tmp_path / "run.toml"
+    config.write_text(f"data = '{plants}'\nout = 'made'\nseed = 3\nalpha = 0.3\nsmooth = true\n")
+    ok("split", "--config", config)
+    assert read_json(tmp_path / "made/split.json")["seed"] == 3
+    ok(
+        "calibrate",
+        outputs,
+        "--out",
+        tmp_path / "b",
+        "--config",
+        config,
+        "--no-smooth",
+        "--seed",
+        0,
+    )
+    settings = read_json(tmp_path / "b/bundle.json")["steps"]["calibrate"]["settings"]
+    assert (settings["alpha"], settings["smooth"], settings["seed"]) == (0.3, False, 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_file_as_people_save_it(encoding, newline, tmp_path):
+    text = "Non-Empty = true\nalpha = '0.05'\nsizes = 2\nscores = ['aps']\ncache = 'été\\c'\n"
+    (tmp_path / "a.toml").write_text(text, encoding, newline=newline)
+    assert read_config(tmp_path / "a.toml") == {
+        "non_empty": True,
+        "alpha": 0.05,
+        "sizes": (2,),
+        "scores": ("aps",),
+        "cache": tmp_path / "été/c",
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("alpah = 0.1", "Did you mean 'alpha'"),
+        ("alpha = 0,1", "line 1"),
+        ("alpha = 10", "alpha: 10"),
+        ("alpha = nan", "finite"),
+        ("alpha = [0.1]", "one value"),
+        ("epochs = 2.5", "epochs: '2.5'"),
+        ("seed = true", "seed: 'True'"),
+        ("sizes = []", "one or more"),
+        ("sizes = [1.5]", "'1.5'"),
+        ("smooth = 'maybe'", "smooth"),
+        ("cache = 3", "not a path"),
+        ('cache = "C:\\new"', "single quotes"),
+        ("[network]\nepochs = 2", "top level"),
+        ("batch-size = 4\nbatch_size = 8", "twice"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_its_cause(text, cause, tmp_path):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InputError, match=re.escape(cause)):
+        read_config(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize("name", ["photos", "photos_paper", "photos_plantnet"])
+def test_the_shipped_files_are_valid(name):
+    options = settle(Options(**read_config(ROOT / f"configs/{name}.toml")), has_ids=True)
+    assert len(rivals(options, has_ids=True)) == 9
+
+
+def test_every_option_has_a_flag_and_is_in_the_manual():
+    assert set(FLAGS) == {field.name for field in dataclasses.fields(Options)}
+    page = (ROOT / "docs/photos.md").read_text("utf-8")
+    assert [name for name in FLAGS if f"--{name.replace('_', '-')}" not in page] == []
+
+
+def test_the_manuals_commands_parse():
+    page = (ROOT / "docs/photos.md").read_text("utf-8")
+    lines = re.findall(r"^(?:torchrun .* -m )?cpcmulti (.+)$", page, re.MULTILINE)
+    assert len(lines) > 10
+    for name, *arguments in (shlex.split(line, comments=True) for line in lines):
+        main.commands[name].make_context(name, arguments)

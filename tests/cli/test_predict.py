@@ -1,0 +1,161 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from tests.cli.support import made_outputs, ok, read_csv, records, refusal, saved
+
+
+@pytest.fixture
+def photos(plants):
+    return sorted(plants.glob("oak/0/*.png"))
+
+
+def test_a_moved_bundle_lists_a_plants_set_with_no_hub(bundle, photos, monkeypatch):
+    monkeypatch.delattr("timm.models._builder.load_pretrained")
+    (answer,) = records(bundle, *photos, "--alpha", 0.01)
+    assert answer["inputs"] == 3
+    assert sorted(answer["classes"]) == ["elm", "oak", "yew"]
+    assert answer["p_values"] == sorted(answer["p_values"], reverse=True)
+    text = ok("predict", bundle, *photos, "--alpha", 0.01).stdout
+    listed = [line.split() for line in text.splitlines() if line.endswith(("elm", "oak", "yew"))]
+    pairs = zip(answer["p_values"], answer["classes"], strict=True)
+    assert listed == [[f"{p:.3f}", name] for p, name in pairs]
+    assert "at least 99%" in text
+    assert "for items of 3 inputs" in text
+
+
+def test_order_and_copies_of_photos_change_nothing(bundle, photos, tmp_path):
+    ok("calibrate", bundle, "--smooth", "--score", "aps", "--alpha", 0.001)
+    copy = shutil.copy(photos[0], tmp_path / "copy.png")
+    (plain,), (shuffled,) = records(bundle, *photos), records(bundle, copy, *photos[::-1])
+    assert (shuffled["inputs"], shuffled["classes"]) == (3, plain["classes"])
+    assert shuffled["p_values"] == pytest.approx(plain["p_values"])
+
+
+def test_many_plants_from_folders_or_a_manifest(bundle, plants, tmp_path):
+    for plant in ("oak/0", "elm/1"):
+        shutil.copytree(plants / plant, tmp_path / "new" / plant.replace("/", "-"))
+    rows = [f"{path};{path.parent.name}" for path in sorted(tmp_path.glob("new/*/*"))]
+    (tmp_path / "list.csv").write_text("\n".join(["Path;Observation", *rows]))
+    expected = records(bundle, tmp_path / "new")
+    assert [(r["observation"], r["inputs"]) for r in expected] == [("elm-1", 3), ("oak-0", 3)]
+    assert expected[1]["classes"] == records(bundle, plants / "oak/0")[0]["classes"]
+    assert records(bundle, tmp_path / "list.csv") == expected
+    assert "oak-0, 3 photos: " in ok("predict", bundle, tmp_path / "new").stdout
+
+    for name in ("sets.csv", "sets.jsonl"):
+        ok("predict", bundle, tmp_path / "list.csv", "--out", tmp_path / name)
+    assert list(map(json.loads, (tmp_path / "sets.jsonl").read_text().splitlines())) == expected
+    assert [(row["observation"], row["class"]) for row in read_csv(tmp_path / "sets.csv")] == [
+        (record["observation"], name) for record in expected for name in record["classes"] or [""]
+    ]
+    assert "in use" in refusal(
+        "predict", bundle, tmp_path / "list.csv", "--out", tmp_path / "list.csv"
+    )
+    assert "in use" in refusal("predict", bundle, tmp_path / "new", "--out", bundle / "results.csv")
+
+
+def test_an_unreadable_photo_is_refused(bundle, photos, tmp_path):
+    (tmp_path / "cut.png").write_bytes(photos[0].read_bytes()[:200])
+    assert "cut.png" in refusal("predict", bundle, *photos, tmp_path / "cut.png")
+    assert "absent.png" in refusal("predict", bundle, *photos, tmp_path / "absent.png")
+
+
+@pytest.fixture
+def ladder(tmp_path):
+    """A bundle whose two classes each have the calibration scores 1, 2, ..., 9."""
+    scores = np.tile(np.arange(1.0, 10), 2)[:, None].repeat(2, 1)
+    names = np.array(["=1+1", "\x1b[31m<b>"])
+    file = saved(tmp_path / "c.npz", scores=scores, labels=[0] * 9 + [1] * 9, class_names=names)
+    ok("calibrate", file, "--out", tmp_path / "ladder", "--method", "bonferroni", "--alpha", 0.2)
+    return tmp_path / "ladder"
+
+
+def test_p_values_are_those_counted_by_hand(ladder, tmp_path):
+    new = saved(tmp_path / "new.npz", scores=[[7.5, 2.5], [0.5, 8.5], [9.5, 8.5]])
+    first, second, third = records(ladder, new)
+    assert (first["classes"], first["p_values"]) == (["\x1b[31m<b>", "=1+1"], [0.8, 0.3])
+    assert (second["classes"], second["p_values"]) == (["=1+1"], [1.0])
+    assert third["classes"] == []
+    assert records(ladder, new, "--alpha", 0.3)[0]["classes"] == ["\x1b[31m<b>"]
+    assert records(ladder, new, "--non-empty")[2]["classes"] == ["\x1b[31m<b>"]
+    (whole,) = records(ladder, new, "--one-observation")
+    assert whole["p_values"] == pytest.approx([3 * 0.2, 3 * 0.1])
+
+
+def test_an_empty_set_is_explained_and_names_stay_text(ladder, tmp_path):
+    text = ok("predict", ladder, saved(tmp_path / "odd.npz", scores=[[9.5, 8.5]])).stdout
+    assert "An empty set means" in text
+    assert r"The nearest class is \x1b[31m<b> (p = 0.2)" in text
+    new = saved(tmp_path / "new.npz", scores=[[0.5, 9.5], [9.5, 9.5]], groups=["@a", "b"])
+    assert "empty set" in ok("predict", ladder, new, "--out", tmp_path / "sets.csv").stderr
+    rows = [(r["observation"], r["class"], r["set_size"]) for r in read_csv(tmp_path / "sets.csv")]
+    assert rows == [("'@a", "'=1+1", "1"), ("b", "", "0")]
+
+
+def test_columns_are_matched_by_name(ladder, tmp_path):
+    swapped = saved(tmp_path / "a.npz", scores=[[8.5, 0.5]], class_names=["\x1b[31m<b>", "=1+1"])
+    assert records(ladder, swapped)[0]["classes"] == ["=1+1"]
+    np.save(tmp_path / "bare.npy", [[0.5, 8.5]])
+    result = ok("predict", ladder, tmp_path / "bare.npy")
+    assert "read as scores" in result.stderr
+    assert "calibration's order" in result.stderr
+    assert "3 classes" in refusal("predict", ladder, saved(tmp_path / "b.npz", scores=[[1, 2, 3]]))
+    assert "same kind" in refusal("predict", ladder, saved(tmp_path / "d.npz", logits=[[1, 2]]))
+    other = saved(tmp_path / "e.npz", scores=[[1, 2]], class_names=["a", "b"])
+    assert "unknown" in refusal("predict", ladder, other)
+
+
+def test_a_bundle_of_outputs_refuses_photos(ladder, photos):
+    assert "no network" in refusal("predict", ladder, *photos)
+
+
+def test_a_table_of_outputs_with_paths_is_no_manifest(bundle, tmp_path):
+    (tmp_path / "t.csv").write_text("path,logit_yew,logit_oak,logit_elm\ngone.jpg,9.5,0.5,0.5\n")
+    assert records(bundle, tmp_path / "t.csv")[0]["classes"][0] == "yew"
+
+
+def test_separate_calls_do_not_replay_one_uniform(tmp_path):
+    # With all scores tied, a smooth p-value is nothing but its uniforms.
+    file = saved(tmp_path / "c.npz", logits=np.zeros((40, 2)), labels=[0, 1] * 20)
+    ok("calibrate", file, "--out", tmp_path / "b", "--smooth", "--alpha", 1e-9)
+    p_values = {
+        records(tmp_path / "b", saved(tmp_path / "n.npz", logits=[[z, z]]))[0]["p_values"][0]
+        for z in range(5)
+    }
+    assert len(p_values) == 5
+
+
+def test_a_smooth_set_is_where_its_p_values_exceed_alpha(outputs, tmp_path):
+    ok("calibrate", outputs, "--out", tmp_path / "b", "--smooth", "--score", "aps")
+    new = saved(tmp_path / "new.npz", **made_outputs(1))
+    everything = records(tmp_path / "b", new, "--alpha", 1e-12)
+    for whole, cut in zip(everything, records(tmp_path / "b", new, "--alpha", 0.3), strict=True):
+        pairs = zip(whole["classes"], whole["p_values"], strict=True)
+        assert cut["classes"] == [name for name, p in pairs if p > 0.3]
+
+
+@pytest.mark.parametrize("method", ["binomial", "beta_binomial"])
+def test_the_votes_answer_without_p_values(method, outputs, tmp_path):
+    ok("calibrate", outputs, "--out", tmp_path / "b", "--method", method)
+    new = saved(tmp_path / "new.npz", logits=[[[0, 0, 9, 0], [0, 0, 8, 0]]])
+    (answer,) = records(tmp_path / "b", new)
+    assert (answer["classes"], answer["p_values"]) == (["2"], None)
+    assert "fails the assumption" in answer["warnings"][0]
+    assert "no p-values" in ok("predict", tmp_path / "b", new).stdout
+    ok("predict", tmp_path / "b", new, "--out", tmp_path / "s.csv")
+    assert read_csv(tmp_path / "s.csv")[0]["p_value"] == ""
+
+
+@pytest.mark.parametrize("m", [1, 3, 12])
+def test_the_default_covers_whatever_the_number_of_inputs(m, tmp_path):
+    count = 800
+    file = saved(tmp_path / "c.npz", **made_outputs(0, count, inputs=6))
+    ok("calibrate", file, "--out", tmp_path / "b")
+    new = made_outputs(m, count, inputs=m)
+    answers = records(tmp_path / "b", saved(tmp_path / "new.npz", **new))
+    hits = [str(y) in a["classes"] for y, a in zip(new["labels"][::m], answers, strict=True)]
+    assert abs(np.mean(hits) - 0.9) < 4 * np.sqrt(0.9 * 0.1 * 2 / count)
+    assert answers[0]["warnings"] == []

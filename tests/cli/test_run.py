@@ -1,0 +1,180 @@
+import json
+import shutil
+from collections import defaultdict
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+from PIL import Image
+from safetensors.torch import load_file
+
+from cpcmulti.comparison import PAPER_METHODS
+from cpcmulti.vision.networks import Network
+from tests.cli.support import (
+    QUICK,
+    contents,
+    ok,
+    read_csv,
+    read_json,
+    records,
+    refusal,
+    tiny_flags,
+    write_plants,
+)
+
+
+def parts_of_plants(folder):
+    split, parts = read_json(folder / "split.json"), defaultdict(set)
+    for path, part in zip(split["photos"]["paths"], split["parts"], strict=True):
+        parts[path.rpartition("/")[0]].add(part)
+    return parts
+
+
+def test_with_ids_plants_stay_whole_and_the_default_leads_the_papers_methods(first_run):
+    folder, result = first_run
+    assert all(len(parts) == 1 for parts in parts_of_plants(folder).values())
+    assert "108 photos, 3 classes, 36 observations" in result.stdout
+    assert "On real observations" in result.stdout
+    assert "Warning" not in result.stderr
+    rows = read_csv(folder / "results.csv")
+    assert [row["method"] for row in rows if row["m"] == "1"] == ["observation", *PAPER_METHODS]
+    # Twelve test plants, of three photos each.
+    assert {(row["m"], row["items"]) for row in rows} == {("1", "12"), ("2", "12"), ("3", "12")}
+    for row, twin in zip(rows, read_json(folder / "results.json")["results"], strict=True):
+        assert float(row["coverage"]) == twin["coverage"]["value"]
+        assert float(row["mean_size_high"]) == twin["mean_size"]["high"]
+
+
+def test_the_report_is_of_what_predict_answers(bundle, plants):
+    tests = [plant for plant, parts in parts_of_plants(bundle).items() if parts == {"test"}]
+    answers = records(bundle, *(plants / plant for plant in tests))
+    hits = [plant[:3] in answer["classes"] for plant, answer in zip(tests, answers, strict=True)]
+    overall = read_json(bundle / "results.json")["overall"]
+    assert overall["coverage"]["value"] == pytest.approx(np.mean(hits))
+    assert overall["mean_size"]["value"] == pytest.approx(
+        np.mean([len(answer["classes"]) for answer in answers])
+    )
+
+
+def test_the_steps_make_what_run_makes(first_run, plants, tiny, tmp_path):
+    ok("split", plants, "--out", tmp_path)
+    assert "cpcmulti finetune" in refusal("calibrate", tmp_path)
+    ok("finetune", tmp_path, *tiny)
+    assert "cpcmulti calibrate" in refusal("evaluate", tmp_path)
+    ok("calibrate", tmp_path, "--alpha", 0.2)
+    ok("evaluate", tmp_path)
+    stepwise, whole = contents(tmp_path), contents(first_run[0])
+    assert stepwise.keys() == whole.keys()
+    for name in ("network.safetensors", "results.json", "results.csv", "report.html"):
+        assert stepwise[name] == whole[name], name
+
+
+def test_a_second_run_decodes_and_fits_nothing(tmp_path, tiny, decoded, monkeypatch):
+    data = write_plants(tmp_path / "data", plants=3, photos=1)
+    command = ("run", data, "--out", tmp_path / "out", *tiny[:4], *QUICK)
+    ok(*command)
+    assert len(decoded) == 9
+    monkeypatch.delattr("cpcmulti.vision.finetune_last.Regression")
+    ok(*command, "--alpha", 0.3)
+    assert len(decoded) == 9
+    assert read_json(tmp_path / "out/results.json")["settings"]["alpha"] == 0.3
+
+
+def test_held_out_photos_do_not_shape_the_network(tmp_path, tiny):
+    data, out = write_plants(tmp_path / "data", plants=3, photos=2), tmp_path / "out"
+    ok("split", data, "--out", out)
+    command = ("finetune", out, *tiny, "--tune", "whole", "--epochs", 1, "--batch-size", 3)
+    assert "whole network tuned for 1 epoch" in ok(*command).stdout
+    before, logits = load_file(out / "network.safetensors"), np.load(out / "test_outputs.npz")
+    before, logits = {name: weight.clone() for name, weight in before.items()}, logits["logits"]
+
+    network, paths = Network.load(out), read_json(out / "split.json")["photos"]["paths"]
+    first = data / paths[np.load(out / "test_outputs.npz")["rows"][0]]
+    direct = network(network.preprocessing(first)[None])[0].detach()
+    np.testing.assert_allclose(logits[0], direct, atol=1e-3)
+
+    for plant, parts in parts_of_plants(out).items():
+        if parts != {"train"}:
+            Image.new("RGB", (24, 24), "white").save(data / plant / "0.png")
+    moved = data.rename(tmp_path / "elsewhere")
+    assert "--data" in refusal(*command)
+    ok(*command, "--data", moved, "--cache", tmp_path / "new cache")
+    torch.testing.assert_close(load_file(out / "network.safetensors"), before, rtol=0, atol=0)
+    assert not np.allclose(np.load(out / "test_outputs.npz")["logits"], logits)
+
+
+def test_the_papers_protocol_warns_at_every_prediction(plants, tiny, tmp_path):
+    result = ok("run", plants, "--out", tmp_path, *tiny, *QUICK, "--protocol", "paper")
+    assert "drawn at random within a class" in result.stdout
+    assert any(len(parts) > 1 for parts in parts_of_plants(tmp_path).values())
+    (answer,) = records(tmp_path, plants / "oak/0")
+    assert answer["method"] == "wilcoxon"
+    assert "split is by photo" in answer["warnings"][0]
+    assert "Warning: The split is by photo" in ok("predict", tmp_path, plants / "oak/0").stderr
+    assert "run --protocol observation" in refusal(
+        "calibrate", tmp_path, "--protocol", "observation"
+    )
+
+
+def test_without_ids_and_with_a_bad_photo(plants, tiny, tmp_path):
+    for photo in plants.glob("*/*/0.png"):
+        (tmp_path / "data" / photo.parts[-3]).mkdir(parents=True, exist_ok=True)
+        shutil.copy(photo, tmp_path / "data" / photo.parts[-3] / f"{photo.parent.name}.png")
+    (tmp_path / "data/oak/broken.jpg").write_text("no photo")
+    command = ("run", tmp_path / "data", "--out", tmp_path / "out", *tiny, *QUICK)
+    assert "has none" in refusal(*command, "--protocol", "observation")
+    assert "observation ids" in refusal(*command, "--methods", "observation")
+    result = ok(*command)
+    assert "Split by photo" in result.stdout
+    assert "left out: 1 of 37" in result.stdout
+    assert "broken.jpg" in result.stderr
+    assert "unchecked" in records(tmp_path / "out", plants / "oak/0")[0]["warnings"][0]
+
+
+def test_without_a_test_part_the_bundle_still_predicts(plants, tiny, tmp_path):
+    result = ok("run", plants, "--out", tmp_path, *tiny, *QUICK, "--fractions", "0.5,0.5,0")
+    assert "no report" in result.stderr
+    assert len(records(tmp_path, plants / "oak/0")) == 1
+    assert "no test part" in refusal("evaluate", tmp_path)
+
+
+def write_label_maps(folder, names):
+    ids = {str(index): str(1000 + index) for index in range(len(names))}
+    (folder / "class_idx_to_species_id.json").write_text(json.dumps(ids))
+    by_id = dict(zip(ids.values(), names, strict=True))
+    (folder / "plantnet300K_species_id_2_name.json").write_text(json.dumps(by_id))
+
+
+def test_a_checkpoints_own_classes_are_matched_by_name_or_id(tmp_path):
+    data = write_plants(tmp_path / "data", plants=2, photos=1, names=("Elm", "1001", "yew"))
+    out = tmp_path / "out"
+    command = ("run", data, "--out", out, *tiny_flags(tmp_path), *QUICK, "--tune", "none")
+    assert "--label-maps" in refusal(*command)
+    write_label_maps(tmp_path, ["yew", "oak", "ash", "fir", "box"])
+    assert "'Elm'" in refusal(*command)
+    write_label_maps(tmp_path, ["yew", "oak", "ash", "fir", "elm"])
+    weights = torch.load(tmp_path / "tiny.pt")["fc.weight"]
+
+    for flags, columns in (((), [0, 1, 2, 3, 4]), (("--restrict-classes",), [1, 4, 0])):
+        ok(*command, *flags)
+        paths = read_json(out / "split.json")["photos"]["paths"]
+        part = np.load(out / "calibration_outputs.npz")
+        folders = [paths[row].partition("/")[0] for row in part["rows"]]
+        named = dict(zip(folders, part["class_names"][part["labels"]], strict=True))
+        assert named == {"Elm": "elm", "1001": "oak", "yew": "yew"}
+        assert torch.equal(Network.load(out).head.weight, weights[columns])
+
+
+def test_a_file_in_plantnets_layout_gives_sets_of_its_species(tmp_path):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        model = torchvision.models.resnet50(num_classes=1081, zero_init_residual=True).eval()
+    checkpoint = tmp_path / "resnet50_weights_best_acc.tar"
+    torch.save({"epoch": 3, "model": model.state_dict(), "optimizer": {}}, checkpoint)
+    write_label_maps(tmp_path, [f"Species {n}" for n in range(1078)] + ["yew", "oak", "elm"])
+    data, out = write_plants(tmp_path / "data", plants=2, photos=1), tmp_path / "out"
+    flags = ("--checkpoint", checkpoint, "--tune", "none", "--methods", "observation")
+    assert "Pl@ntNet-300K's preprocessing" in ok("run", data, "--out", out, *flags).stdout
+    # Three calibration plants can drop no class at alpha = 0.1.
+    assert len(records(out, data / "oak/0")[0]["classes"]) == 1081
