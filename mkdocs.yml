@@ -1,0 +1,38 @@
+site_name: cpcmulti
+site_description: Conformal prediction sets for several inputs of one item
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Which method?: methods.md
+  - Guarantees: guarantees.md
+  - Using the library: usage.md
+  - The photo tool: photos.md
+  - Data formats: formats.md
+  - Networks: networks.md
+  - Training loops: training.md
+  - Deployment: deployment.md
+  - API: api.md
+  - Benchmarks: benchmarks.md
+  - The paper: paper.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            filters: ["!^_"]

@@ -1,0 +1,47 @@
+"""The benchmarks run and report what they should. No time is judged here."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from click.testing import CliRunner
+
+from benchmarks import efficiency, speed, wrapper
+from tests.support import labels_for, logits_for
+
+
+def test_speed_writes_figures_and_agrees_with_the_numpy_loop(tmp_path):
+    parts = [f"--only={part}" for part in speed.PARTS if part != "import"]
+    result = CliRunner().invoke(speed.main, ["--quick", "--rounds=1", f"--out={tmp_path}", *parts])
+    assert result.exit_code == 0, result.output
+    figures = json.loads((tmp_path / "speed.json").read_text())
+    assert figures["warm"]["floor"]["floors"] == 1
+    assert "disagreement" in figures["warm"]["numpy loop"]
+    assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("items", ["random", "observed", "up-to"])
+def test_efficiency_gives_a_row_for_each_method_and_m(items, tmp_path):
+    labels = labels_for([80, 80, 80])
+    np.savez(
+        tmp_path / "o.npz",
+        logits=logits_for(labels, 3, 0),
+        labels=labels,
+        groups=np.arange(240) // 4,
+    )
+    options = ["--items", items, "--splits=2", "--m=1", "--m=3", f"--out={tmp_path / 'e.json'}"]
+    result = CliRunner().invoke(efficiency.main, [str(tmp_path / "o.npz"), *options])
+    assert result.exit_code == 0, result.output
+    rows = json.loads((tmp_path / "e.json").read_text())
+    assert {(row["method"], row["m"]) for row in rows} == {
+        (k, m) for k in efficiency.METHODS for m in (1, 3)
+    }
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+@pytest.mark.parametrize("benchmark_script", [speed, wrapper])
+def test_cuda_without_a_gpu_says_so_and_stops(benchmark_script):
+    result = CliRunner().invoke(benchmark_script.main, ["--device=cuda"])
+    assert result.exit_code == 1
+    assert "needs a GPU" in result.output
