@@ -27,13 +27,17 @@ def chosen(flags: dict[str, Any]) -> dict[str, Any]:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The file's options, checked as flags are. Relative paths start from its folder."""
+    text = read_text(path, MAX_CONFIG_BYTES)
     try:
-        table = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
+        table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Write lines such as alpha = 0.1, with text in "
-            "straight quotes and Windows paths in single ones."
-        ) from error
+        remedy = (
+            "It has non-breaking spaces: replace them by ordinary ones."
+            if "\xa0" in text
+            else "Write lines such as alpha = 0.1, with text in straight quotes and Windows paths "
+            "in single ones."
+        )
+        raise InputError(f"{path} is not valid TOML: {error}. {remedy}") from error
     names = {keyword(name): name for name in _KINDS}
     options: dict[str, Any] = {}
     for key, value in table.items():

@@ -56,6 +56,7 @@ def test_a_file_as_people_save_it(encoding, newline, tmp_path):
     [
         ("alpah = 0.1", "Did you mean 'alpha'"),
         ("alpha = 0,1", "line 1"),
+        ("alpha\xa0= 0.1", "non-breaking"),
         ("alpha = 10", "alpha: 10"),
         ("alpha = nan", "finite"),
         ("alpha = [0.1]", "one value"),
@@ -71,7 +72,7 @@ def test_a_file_as_people_save_it(encoding, newline, tmp_path):
     ],
 )
 def test_a_faulty_file_is_refused_with_its_cause(text, cause, tmp_path):
-    (tmp_path / "a.toml").write_text(text)
+    (tmp_path / "a.toml").write_text(text, "utf-8")
     with pytest.raises(InputError, match=re.escape(cause)):
         read_config(tmp_path / "a.toml")
 
