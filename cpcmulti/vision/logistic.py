@@ -17,7 +17,7 @@ _BIAS_PENALTY = 0.1
 # Past this many photos, one held-out fold measures the loss well enough.
 _ONE_FOLD_ABOVE = 20_000
 _BLOCK_ROWS = 4096
-_DIRECTIONS = 128
+_DIRECTIONS = 64
 
 
 def assign_folds(labels: Sequence[int], observations: Sequence[Hashable], seed: int) -> Tensor:
@@ -149,7 +149,7 @@ class Regression:
         for penalty in PENALTIES:
             loss = 0.0
             for index, (kept, held_out) in enumerate(parts):
-                fits[index] = fit = self.fit(penalty, rows=kept, start=fits[index], tolerance=1e-4)
+                fits[index] = fit = self.fit(penalty, rows=kept, start=fits[index], tolerance=1e-3)
                 loss += self.loss(fit, held_out)
                 on_fit()
             if loss >= best_loss:

@@ -146,22 +146,22 @@ class Network(nn.Module):
         return network
 
 
-def create_backbone(name: str, *, pretrained: bool = False) -> Any:
+def create_backbone(name: str, *, pretrained: bool = False, outputs: int | None = None) -> Any:
     """A model from timm's own registry, whose random weights are the same each time."""
     import timm
 
+    unknown = InputError(f"timm has no backbone {name!r}; `timm.list_models()` gives the names.")
+    if ":" in name or not timm.is_model(name):
+        raise unknown
     try:
-        known = timm.is_model(name) and ":" not in name
-        has_weights = known and timm.models.get_pretrained_cfg(name) is not None
+        config = timm.models.get_pretrained_cfg(name)
     except RuntimeError:
-        known = False
-    if not known:
-        raise InputError(f"timm has no backbone {name!r}; `timm.list_models()` gives the names.")
-    if pretrained and not (has_weights and timm.models.get_pretrained_cfg(name).has_weights):  # type: ignore[union-attr]
+        raise unknown from None
+    if pretrained and not (config and config.has_weights):
         raise InputError(f"timm has no pretrained weights for {name!r}; give a checkpoint.")
     try:
         with seeded(0):
-            return timm.create_model(name, pretrained=pretrained)
+            return timm.create_model(name, pretrained=pretrained, num_classes=outputs)
     except Exception as error:  # The hub's client has an error type for each way of failing.
         if not pretrained:
             raise

@@ -124,8 +124,10 @@ def _from_checkpoint(backbone: str, path: Path, label_maps: Path | None) -> Netw
     model = create_backbone(backbone)
     weights, unused = unwrap(checkpoint.weights, model.state_dict())
     outputs = _count_outputs(model, weights)
-    with seeded(0):
-        model.reset_classifier(outputs)
+    if outputs == 0:
+        model.reset_classifier(0)
+    elif outputs != model.num_classes:
+        model = create_backbone(backbone, outputs=outputs)
     load_exactly(model, weights, source=path, backbone=backbone)
 
     architecture = backbone.partition(".")[0]
@@ -144,6 +146,8 @@ def _from_checkpoint(backbone: str, path: Path, label_maps: Path | None) -> Netw
         )
 
     head = _detach_head(model, preprocessing) if outputs else None
+    if outputs and head is None:
+        description += "; its last layer is not linear in the features, and was left out"
     if head is None and label_maps is not None:
         raise InputError(
             f"{str(path)!r} has no linear last layer for the label maps to name; "
@@ -176,8 +180,10 @@ def _detach_head(model: Any, preprocessing: Preprocessing) -> nn.Linear | None:
     expected = model.eval()(probe)
     classifier = model.get_classifier()
     model.reset_classifier(0)
-    # Distilled models average two last layers.
-    layers = classifier if isinstance(classifier, tuple) else (classifier,)
+    # Distilled models average two last layers, and some models put a batch norm inside theirs.
+    parts = classifier if isinstance(classifier, tuple) else (classifier,)
+    with seeded(0):
+        layers = [part.fuse() if hasattr(part, "fuse") else part for part in parts]
     if not all(isinstance(layer, nn.Linear | nn.Conv2d) for layer in layers):
         return None
     weight = torch.stack([layer.weight.flatten(1) for layer in layers]).mean(0)
