@@ -5,7 +5,7 @@ import click
 from cpcmulti.cli.terminal import console, print_results
 
 _ALPHA = 0.1
-_CALIBRATION_INPUTS = 1_000
+_CALIBRATION_INPUTS = 5_000
 _TEST_INPUTS = 20_000
 _SIZES = (1, 2, 5, 20)
 _SHOWN_ITEMS = 3

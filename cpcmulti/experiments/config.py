@@ -87,7 +87,7 @@ def _value(key: str, value: Any, kind: Any) -> Any:
     elif kind is float:
         if type(value) in (int, float) and 0 < value < math.inf:
             return float(value)
-        wanted = "a positive number"
+        wanted = "a positive number, without quotes"
     else:
         if isinstance(value, kind):
             return value

@@ -71,10 +71,15 @@ def legend_below(figure: Figure) -> None:
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    inches_a_column = 0.6 + 0.075 * max(map(len, entries))
+    inches_a_column = 0.75 + 0.075 * max(map(len, entries))
     columns = max(1, int(figure.get_figwidth() / inches_a_column))
     figure.legend(
-        entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False
+        entries.values(),
+        entries.keys(),
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        handlelength=3,
     )
 
 
@@ -94,7 +99,7 @@ def against_m(
                 style = _BASELINES.get(method, {"label": method, **method_style(method)})
                 curve(ax, select(rows, method=method), "m", column, **style)
             label_y_axis(ax, column, alpha)
-            ax.set_xlabel("m, inputs an item")
+            ax.set_xlabel("m, the number of inputs")
             if max((row["m"] for row in rows), default=1) > _WIDEST_LINEAR_M:
                 log_axis(ax, "x")
             else:

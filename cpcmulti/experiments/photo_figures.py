@@ -26,7 +26,8 @@ _HEADLINE_METHODS = ("observation", "wilcoxon", "majority")
 
 def photo_figures(tables: Tables, alpha: float) -> dict[str, Figure]:
     """Every figure for which there are rows."""
-    figures = {"photos_top_k": _top_k(tables["photos_top_k"], alpha)}
+    top_k = tables["photos_top_k"]
+    figures = {"photos_top_k": _top_k(top_k, alpha)}
     items = tables.get("photos_random_items", [])
     for score in _distinct(items, "score"):
         panels = {
@@ -45,7 +46,8 @@ def photo_figures(tables: Tables, alpha: float) -> dict[str, Figure]:
         figures["photos_observations"] = against_m(panels, ("coverage", "mean_size"), alpha)
         by_plant = select(rows, split_by="observation")
         if chosen := [row for name in _HEADLINE_METHODS for row in select(by_plant, method=name)]:
-            panels = {"Several photos of a plant not seen in training": chosen}
+            classes, splits = len(select(top_k, split_by="observation")), chosen[0]["repetitions"]
+            panels = {f"Real observations: {classes} classes, {splits} splits by plant": chosen}
             figures["photos_plants"] = against_m(panels, ("coverage", "mean_size"), alpha)
     return figures
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from cpcmulti.comparison import PAPER_METHODS, Labelled
 from cpcmulti.errors import ConformalWarning
 from cpcmulti.evaluation import evaluate
-from cpcmulti.experiments.base import Experiment, Tables, check_methods, check_sizes
+from cpcmulti.experiments.base import Experiment, Tables, check_methods, check_sizes, select
 from cpcmulti.experiments.drawing import against_m
 from cpcmulti.experiments.mixture import Mixture
 from cpcmulti.experiments.pooling import Pool
@@ -101,5 +101,10 @@ class Synthetic(OnMixture):
 
     def figures(self, tables: Tables) -> dict[str, Figure]:
         columns = ("coverage", "mean_size", "worst_class_coverage")
-        panels = {"Mixture of Gaussians": tables["mixture"]}
+        rows = tables["mixture"]
+        papers = [row for row in rows if row["method"] in PAPER_METHODS]
+        others = [row for row in rows if row["method"] not in PAPER_METHODS]
+        panels = {"The paper's methods": papers} if papers else {}
+        if others:
+            panels["Other methods, beside Wilcoxon"] = select(rows, method="wilcoxon") + others
         return {"mixture": against_m(panels, columns, self.alpha)}
