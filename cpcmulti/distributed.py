@@ -1,12 +1,20 @@
-"""Calibrating over several processes."""
+"""Sharing work among the processes of `torch.distributed`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
+from torch import Tensor
 from torch.utils.data import DistributedSampler
 
+from cpcmulti.errors import InputError
+
 Result = TypeVar("Result")
+
+_ROWS_PER_MESSAGE = 4096
 
 
 def _is_running() -> bool:
@@ -21,26 +29,73 @@ def process_count() -> int:
     return dist.get_world_size() if _is_running() else 1
 
 
-def gather_or_raise(work: Callable[[], Result]) -> list[Result]:
-    """Run `work` on every process, and give each the results of all, in order of rank.
+@dataclass(frozen=True)
+class Processes:
+    """This process's place among those that work together. Alone, nothing is exchanged."""
 
-    A process whose work fails still takes part, so the others raise too and do not hang.
-    """
-    if not _is_running():
-        return [work()]
-    result, failure = None, None
-    try:
+    rank: int = 0
+    count: int = 1
+
+    @classmethod
+    def current(cls, distributed: bool = True, device: torch.device | None = None) -> "Processes":
+        """The default process group, if there is one and the caller wants it used."""
+        if not (distributed and _is_running()):
+            return cls()
+        if device is not None and device.type == "cuda":
+            torch.cuda.set_device(device)  # NCCL sends objects through the current device.
+        return cls(dist.get_rank(), dist.get_world_size())
+
+    def gather(self, value: Result) -> list[Result]:
+        """Every process's value, in order of rank."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def from_first(self, value: Result) -> Result:
+        """Rank 0's value."""
+        box: list[Any] = [value]
+        if self.count > 1:
+            dist.broadcast_object_list(box, src=0)
+        return box[0]
+
+    def check_same(self, value: object, what: str) -> None:
+        """Raise on every process unless they all hold the same value."""
+        if any(other != value for other in self.gather(value)):
+            raise InputError(f"The processes got different {what}; give each of them the same.")
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raise on every process if the block fails on one, so that none is left waiting."""
+        try:
+            yield
+        except Exception as error:
+            self.gather((isinstance(error, InputError), str(error) or repr(error)))
+            raise
+        for rank, failure in enumerate(self.gather(None)):
+            if failure is not None:
+                is_input_error, message = failure
+                raise (InputError if is_input_error else RuntimeError)(f"Rank {rank}: {message}")
+
+    def share_rows(self, rows: Tensor) -> None:
+        """Complete, in place, a table of which each process has filled `rows[rank::count]`."""
+        if self.count == 1:
+            return
+        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+        for rank in range(self.count):
+            for block in rows[rank :: self.count].split(_ROWS_PER_MESSAGE):
+                if block.numel():
+                    message = block.to(device).contiguous()
+                    dist.broadcast(message, src=rank)
+                    block.copy_(message)
+
+
+def gather_or_raise(work: Callable[[], Result]) -> list[Result]:
+    """Run `work` on every process, and give each the results of all, or raise on all."""
+    processes = Processes.current()
+    with processes.failing_together():
         result = work()
-    except Exception as error:
-        failure = error
-    reports: list[Any] = [None] * process_count()
-    dist.all_gather_object(reports, (result, failure and f"{type(failure).__name__}: {failure}"))
-    if failure is not None:
-        raise failure
-    for rank, (_, message) in enumerate(reports):
-        if message:
-            raise RuntimeError(f"The process of rank {rank} failed with {message}")
-    return [result for result, _ in reports]
+    return processes.gather(result)
 
 
 def sharding_sampler(source: Any) -> DistributedSampler | None:

@@ -20,7 +20,7 @@ def __getattr__(name: str) -> object:
         if str(error.name).partition(".")[0] != "lightning":
             raise
         raise ModuleNotFoundError(
-            'ConformalCallback needs Lightning. Run pip install "cpcmulti[lightning]".',
+            "ConformalCallback needs Lightning. Run pip install lightning.",
             name="lightning",
         ) from None
     return ConformalCallback

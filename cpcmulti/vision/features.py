@@ -10,11 +10,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from cpcmulti.distributed import Processes
 from cpcmulti.errors import InputError
 from cpcmulti.vision.caches import FeatureCache, fingerprint
 from cpcmulti.vision.images import StrPath, UnreadablePhotoError, photo_digest
 from cpcmulti.vision.networks import Network
-from cpcmulti.vision.processes import Processes
 from cpcmulti.vision.runtime import check_at_least, pick_device, prefetch, progress_bar
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from cpcmulti.distributed import Processes
 from cpcmulti.errors import InputError
 from cpcmulti.vision.caches import fingerprint, read_entry, write_entry
 from cpcmulti.vision.images import StrPath
 from cpcmulti.vision.logistic import Regression, assign_folds
 from cpcmulti.vision.networks import Network, linear_layer
-from cpcmulti.vision.processes import Processes
 from cpcmulti.vision.runtime import check_at_least, pick_device, progress_bar
 
 

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cpcmulti.distributed import Processes
 from cpcmulti.errors import InputError
 from cpcmulti.vision.caches import cache_file, fingerprint
 from cpcmulti.vision.finetune_last import check_labels
 from cpcmulti.vision.images import StrPath
 from cpcmulti.vision.networks import Network
-from cpcmulti.vision.processes import Processes
 from cpcmulti.vision.runtime import check_at_least, pick_device, progress_bar, seeded
 from cpcmulti.vision.training_batches import TrainingBatches
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cpcmulti.distributed import Processes
 from cpcmulti.errors import InputError
 from cpcmulti.vision.augmentation import augment
 from cpcmulti.vision.images import StrPath, UnreadablePhotoError, photo_digest
 from cpcmulti.vision.preprocessing import Preprocessing
-from cpcmulti.vision.processes import Processes
 from cpcmulti.vision.runtime import prefetch
 
 

@@ -141,8 +141,8 @@ def test_bad_options_are_refused_before_training(options):
         ConformalCallback(**options)
 
 
-def test_without_lightning_the_extra_is_named(monkeypatch):
+def test_without_lightning_the_remedy_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "cpcmulti.training.callback")
     monkeypatch.setitem(sys.modules, "lightning.pytorch", None)
-    with pytest.raises(ImportError, match=r"cpcmulti\[lightning\]"):
+    with pytest.raises(ImportError, match="pip install lightning"):
         training.ConformalCallback()
