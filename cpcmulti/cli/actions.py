@@ -1,5 +1,6 @@
 """What `run` and its steps do: check first, then work, and write last."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,8 @@ from cpcmulti.tool.bundle import (
     Draft,
 )
 from cpcmulti.tool.calibrating import Calibrated, build, calibrate
-from cpcmulti.tool.options import CALIBRATING, COMPARING, Options
-from cpcmulti.tool.parts import Part, hold_out, read_part, shared_rows
+from cpcmulti.tool.options import CALIBRATING, COMPARING, Options, in_flags
+from cpcmulti.tool.parts import Part, hold_out, read_part, shared_rows, warn_of_unread
 from cpcmulti.tool.photos import make_split, starting_network, tune
 from cpcmulti.tool.processes import process_group
 from cpcmulti.tool.protocols import settle
@@ -28,6 +29,7 @@ from cpcmulti.vision.arrays import ARRAY_SUFFIXES
 from cpcmulti.vision.photoset import PhotoSet
 from cpcmulti.vision.readers import read_photos
 from cpcmulti.vision.splits import Split
+from cpcmulti.vision.text import counted
 
 Given = dict[str, Any]
 
@@ -103,6 +105,7 @@ def calibrate_bundle(folder: Path, given: Given) -> None:
     bundle = Bundle.existing(folder, needs="finetune", unless="import")
     part = Part.load(bundle.file(CALIBRATION_OUTPUTS))
     options = settle(bundle.options("calibrate", given), has_ids=part.groups is not None)
+    warn_of_unread(options)
     bundle.check_writable("calibrate")
     calibrated = calibrate(part, options)
     _tell(calibrated.account)
@@ -145,8 +148,9 @@ def evaluate_bundle(folder: Path, outputs: Path | None, out: Path | None, given:
     if out is not None and out.resolve() != folder.resolve():
         target = _for_results(out)
     elif options.plain(CALIBRATING) == saved["calibrate"].settings:
-        target = bundle
-        bundle.check_writable("evaluate")
+        if out is not None or os.access(folder, os.W_OK):
+            target = bundle
+            bundle.check_writable("evaluate")
     elif out is not None:
         raise InputError(f"These are not the settings of {folder}. Give another folder as --out.")
 
@@ -163,6 +167,7 @@ def evaluate_bundle(folder: Path, outputs: Path | None, out: Path | None, given:
     elif not bundle.holds(TEST_OUTPUTS) or not len(test := Part.load(bundle.file(TEST_OUTPUTS))):
         raise InputError(f"{folder} has no test part. Give a file of labelled outputs after it.")
     else:
+        warn_of_unread(options)
         photos = Split.load(bundle.file(SPLIT)).photos
     _evaluate(part, test, variants, target, accounts, photos)
 
@@ -243,7 +248,7 @@ def _tell(account: Account) -> None:
 
 
 def _print_guarantee(calibrated: Calibrated) -> None:
-    say("", *str(calibrated.predictor.guarantee).splitlines(), "")
+    say("", *in_flags(str(calibrated.predictor.guarantee)).splitlines(), "")
 
 
 def _print_assessment(assessment: Assessment) -> None:
@@ -253,8 +258,8 @@ def _print_assessment(assessment: Assessment) -> None:
     print_results(results, f"On {assessment.items.describe()}, at alpha = {options.alpha:g}:")
     say(
         "",
-        f"{assessment.rows[0].label} on {overall.items:,} items of up to {max(options.sizes)} "
-        f"inputs: coverage {overall.coverage}, mean size {overall.mean_size.value:.1f} of "
-        f"{assessment.calibrated.part.columns.count:,} classes.",
+        f"{assessment.rows[0].label} on {counted(overall.items, 'item')} of up to "
+        f"{counted(assessment.most_inputs, 'input')}: coverage {overall.coverage}, mean size "
+        f"{overall.mean_size.value:.1f} of {assessment.calibrated.part.columns.count:,} classes.",
         SPENDS_GUARANTEE,
     )

@@ -11,7 +11,7 @@ from cpcmulti.cli.flags import FLAGS, PATH, Listed
 from cpcmulti.errors import InputError
 from cpcmulti.vision.text import keyword, read_text
 
-MAX_CONFIG_BYTES = 2**20
+_MAX_CONFIG_BYTES = 2**20
 _KINDS = {"data": PATH, "out": PATH} | {name: kind for name, (kind, _) in FLAGS.items()}
 
 
@@ -25,11 +25,11 @@ def chosen(flags: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in from_file.items() if k not in places or k in flags} | given
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    """The file's options, checked as flags are. Relative paths start from its folder."""
-    text = read_text(path, MAX_CONFIG_BYTES)
+def read_toml(path: Path) -> dict[str, Any]:
+    """The contents of a TOML file."""
+    text = read_text(path, _MAX_CONFIG_BYTES)
     try:
-        table = tomllib.loads(text)
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         remedy = (
             "It has non-breaking spaces: replace them by ordinary ones."
@@ -38,9 +38,13 @@ def read_config(path: Path) -> dict[str, Any]:
             "in single ones."
         )
         raise InputError(f"{path} is not valid TOML: {error}. {remedy}") from error
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The file's options, checked as flags are. Relative paths start from its folder."""
     names = {keyword(name): name for name in _KINDS}
     options: dict[str, Any] = {}
-    for key, value in table.items():
+    for key, value in read_toml(path).items():
         if isinstance(value, dict):
             raise InputError(f"{path} has the table [{key}]. Put all options at the top level.")
         if (name := names.get(keyword(key))) is None:

@@ -12,8 +12,10 @@ from cpcmulti.cli.terminal import remark, say
 from cpcmulti.errors import InputError
 from cpcmulti.files import atomic_write
 from cpcmulti.tool.bundle import FILES, Bundle
+from cpcmulti.tool.options import in_flags
 from cpcmulti.tool.predicting import Prediction, predict
 from cpcmulti.vision.tables import write_table
+from cpcmulti.vision.text import counted
 
 _CSV_HEADER = ("observation", "inputs", "alpha", "set_size", "rank", "class", "p_value")
 _MOST_IN_A_LINE = 8
@@ -43,7 +45,7 @@ def predict_and_list(
         for record in prediction.records():
             click.echo(json.dumps(record))
     elif file is not None:
-        say(f"Wrote {_count(len(prediction.answers), 'set')} to {file}")
+        say(f"Wrote {counted(len(prediction.answers), 'set')} to {file}")
     elif len(prediction.answers) == 1:
         _print_one(prediction)
     else:
@@ -78,14 +80,10 @@ def _csv_rows(prediction: Prediction) -> Iterator[list[object]]:
             yield [*start, None, None, None]
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def _print_one(prediction: Prediction) -> None:
     answers, names = prediction.answers, prediction.names
     m, listing = int(answers.input_counts[0]), answers.listing(0)
-    given = _count(m, prediction.noun)
+    given = counted(m, prediction.noun)
     say(f"From {given}, the set has {len(listing):,} of {len(names):,} classes.")
     if not listing:
         best, p = answers.listing(0, whole=True)[0]
@@ -96,7 +94,13 @@ def _print_one(prediction: Prediction) -> None:
         say(*(f"  {names[y]}" for y, _ in listing))
     else:
         say("", "  p-value  class", *(f"  {p:7.3f}  {names[y]}" for y, p in listing))
-    say("", *str(prediction.guarantees[m]).splitlines())
+        if 0 < (kept := len(prediction.guarantees[m].never_dropped)) < len(names):
+            say(
+                "",
+                f"Any inputs would get {kept:,} of these classes, named below, which have too "
+                "little calibration data. A high p-value says little of such a class.",
+            )
+    say("", *in_flags(str(prediction.guarantees[m])).splitlines())
 
 
 def _print_many(prediction: Prediction) -> None:
@@ -107,11 +111,11 @@ def _print_many(prediction: Prediction) -> None:
         listed = "; ".join(classes[:_MOST_IN_A_LINE]) or "empty set"
         if len(classes) > _MOST_IN_A_LINE:
             listed += f"; and {len(classes) - _MOST_IN_A_LINE:,} more"
-        say(f"{record['observation']}, {_count(record['inputs'], prediction.noun)}: {listed}")
+        say(f"{record['observation']}, {counted(record['inputs'], prediction.noun)}: {listed}")
     if not prediction.answers.mask.any(1).all():
         say("", _explain_empty(prediction))
     usual = int(prediction.answers.input_counts.median())
-    say("", *str(prediction.guarantees[usual]).splitlines())
+    say("", *in_flags(str(prediction.guarantees[usual])).splitlines())
     say("For the whole sets, and the guarantee at each size, add --json. --out writes CSV too.")
 
 

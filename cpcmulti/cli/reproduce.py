@@ -1,6 +1,5 @@
 """`cpcmulti reproduce`: one of the paper's experiments, from its config."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +7,9 @@ import click
 from rich import box
 from rich.table import Table
 
-from cpcmulti.cli.config import MAX_CONFIG_BYTES
+from cpcmulti.cli.config import read_toml
 from cpcmulti.cli.flags import PATH
 from cpcmulti.cli.terminal import console, say
-from cpcmulti.errors import InputError
-from cpcmulti.vision.text import read_text
 
 
 @click.command()
@@ -34,10 +31,7 @@ def reproduce(config: Path, out: Path, quick: bool, **flags: Any) -> None:
 
     CONFIG is a TOML file, such as configs/mixture.toml. A flag prevails over the key of its name.
     """
-    try:
-        values = tomllib.loads(read_text(config, MAX_CONFIG_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{config} is not valid TOML: {error}. Mend that line.") from error
+    values = read_toml(config)
 
     from cpcmulti.experiments.config import make_experiment
     from cpcmulti.experiments.results import run_into

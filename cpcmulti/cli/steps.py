@@ -91,7 +91,10 @@ def calibrate(source: Path, folder: Path | None, overwrite: bool, **given: Any) 
     if source.is_file() and folder is None:
         raise click.UsageError("Missing --out, a folder to write.")
     if source.is_dir() and folder is not None and folder.resolve() != source.resolve():
-        raise click.UsageError("A bundle is calibrated in place. Copy it, and leave out --out.")
+        raise click.UsageError(
+            f"{source} is a folder. A bundle is calibrated in place, without --out; for a folder "
+            "of photos, use `cpcmulti run`."
+        )
     from cpcmulti.cli import actions
 
     if folder is None or source.is_dir():

@@ -14,6 +14,7 @@ from cpcmulti.files import atomic_write
 from cpcmulti.tool.account import Account
 from cpcmulti.tool.assessing import SPENDS_GUARANTEE, Assessment
 from cpcmulti.vision.photoset import PhotoSet
+from cpcmulti.vision.text import counted
 
 _EXAMPLES, _MOST_PHOTOS, _MOST_CLASSES, _MOST_NOTES = 8, 5, 6, 200
 
@@ -75,6 +76,7 @@ def _template() -> jinja2.Template:
     environment.filters["percent"] = lambda share, digits=0: f"{100 * share:.{digits}f}%"
     environment.filters["level"] = lambda share: f"{100 * share:g}%"
     environment.filters["number"] = lambda count: f"{count:,}"
+    environment.filters["counted"] = counted
     return environment.get_template("report.html.jinja")
 
 

@@ -92,6 +92,11 @@ class Assessment:
         """The class of each item of `answers`."""
         return self.items.test.labels[self.inputs[self.answers.first_rows]]
 
+    @property
+    def most_inputs(self) -> int:
+        """The size of the largest item of `answers`."""
+        return int(self.answers.input_counts.max())
+
     def inputs_of(self, item: int) -> NDArray:
         start = self.answers.first_rows[item]
         return self.inputs[start : start + int(self.answers.input_counts[item])]

@@ -66,7 +66,7 @@ class Bundle:
             fault = f"has no {MANIFEST}" if folder.exists() else "does not exist"
             raise InputError(f"{folder} {fault}. Give the folder that `cpcmulti run` wrote.")
         if needs not in bundle.steps and unless not in bundle.steps:
-            raise InputError(f"{folder} lacks the step {needs!r}. Run `cpcmulti {needs}` first.")
+            raise InputError(f"{folder} lacks the step {needs!r}. {bundle._way_on()}")
         return bundle
 
     def accounts(self) -> dict[str, Account]:
@@ -146,6 +146,12 @@ class Bundle:
                 shutil.rmtree(draft.folder, ignore_errors=True)
             self._finish()
             self.steps = _read_manifest(self.folder / MANIFEST)
+
+    def _way_on(self) -> str:
+        if "split" in self.steps:
+            return f"Run `cpcmulti {'calibrate' if 'finetune' in self.steps else 'finetune'}` next."
+        held = "was made from saved outputs" if "import" in self.steps else "holds only results"
+        return f"It {held}; give the folder that `cpcmulti run` wrote."
 
     def _lock(self) -> FileLock:
         return FileLock(self.folder / ".lock")

@@ -3,13 +3,15 @@
 import warnings
 from dataclasses import dataclass
 
+import numpy as np
+
 from cpcmulti.errors import ConformalWarning, InputError
 from cpcmulti.exchangeability import ExchangeabilityCheck, check_exchangeability
 from cpcmulti.methods import METHODS, Observation
 from cpcmulti.predictor import ConformalPredictor
 from cpcmulti.scores import SCORES
 from cpcmulti.tool.account import Account
-from cpcmulti.tool.options import CALIBRATING, Options
+from cpcmulti.tool.options import CALIBRATING, Options, in_flags
 from cpcmulti.tool.parts import Columns, Part
 
 
@@ -46,13 +48,7 @@ def fit(part: Part, options: Options) -> tuple[ConformalPredictor, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConformalWarning)
         predictor = build(options, part.columns).calibrate(part.outputs, part.labels, groups)
-    return predictor, [_in_flags(str(warning.message)) for warning in caught]
-
-
-def _in_flags(message: str) -> str:
-    """The library's advice, for someone who has only the command line."""
-    message = message.replace('input_type="probabilities"', "--input-type probabilities")
-    return message.replace(", or see guarantee_for(m)", "")
+    return predictor, [in_flags(str(warning.message)) for warning in caught]
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,7 @@ class Calibrated:
 
     Attributes:
         options: Its options, with the protocol and the method settled.
-        check: That of exchangeability, or None if the data has no observation ids.
+        check: That of exchangeability, or None if no two inputs are known to share an observation.
     """
 
     predictor: ConformalPredictor
@@ -74,7 +70,7 @@ class Calibrated:
 def calibrate(part: Part, options: Options) -> Calibrated:
     predictor, notes = fit(part, options)
     check, doubts = None, []
-    if part.groups is not None:
+    if part.groups is not None and len(np.unique(part.groups)) < len(part):
         check = check_exchangeability(
             part.outputs,
             part.labels,
@@ -83,9 +79,12 @@ def calibrate(part: Part, options: Options) -> Calibrated:
             seed=options.seed,
         )
     if check is None and METHODS[options.method].assumption == "exchangeable_inputs":
+        lack, remedy = "observation ids", "Add ids"
+        if part.groups is not None:
+            lack, remedy = "observation of several inputs", "Add some"
         doubts.append(
-            f"The data has no observation ids, so the assumption of {options.method} is unchecked, "
-            "and photos of one plant usually break it. Add ids, or take --method majority."
+            f"The data has no {lack}, so the assumption of {options.method} is unchecked, and "
+            f"photos of one plant usually break it. {remedy}, or take --method majority."
         )
     elif check is not None and check.flagged and options.method != "observation":
         flag = "--method" if options.protocol == "observation" else "--protocol"

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpcmulti.errors import InputError
+from cpcmulti.errors import InputError, warn
 from cpcmulti.files import atomic_write
 from cpcmulti.intake.outputs import INPUT_TYPES
 from cpcmulti.tool.account import Account
@@ -18,6 +18,7 @@ from cpcmulti.vision.arrays import ARRAY_SUFFIXES
 from cpcmulti.vision.assignment import assign_parts
 from cpcmulti.vision.outputs import Outputs, read_outputs
 from cpcmulti.vision.tables import TABLE_SUFFIXES
+from cpcmulti.vision.text import counted
 
 OUTPUT_SUFFIXES = (*ARRAY_SUFFIXES, *TABLE_SUFFIXES)
 
@@ -71,8 +72,10 @@ class Part:
         return Part(outputs, self.labels[rows], groups, self.rows[rows], self.columns)
 
     def describe(self) -> str:
-        ids = "" if self.groups is None else f" of {len(np.unique(self.groups)):,} observations"
-        return f"{len(self):,} inputs{ids}"
+        inputs = counted(len(self), "input")
+        if self.groups is None:
+            return inputs
+        return f"{inputs} of {counted(len(np.unique(self.groups)), 'observation')}"
 
     def save(self, path: Path) -> None:
         """Write an .npz file, which `read_outputs` can also read."""
@@ -95,6 +98,13 @@ class Part:
         with np.load(path) as saved:
             outputs = torch.from_numpy(saved[columns.input_type])
             return cls(outputs, saved["labels"], saved.get("groups"), saved["rows"], columns)
+
+
+def warn_of_unread(options: Options) -> None:
+    """For a command that reads no saved outputs, point out the options that describe them."""
+    for name, value in options.plain(READING).items():
+        if value is not None:
+            warn(f"--{name.replace('_', '-')} does nothing without a file of saved outputs.")
 
 
 def read_saved(path: Path, options: Options, like: Columns | None = None) -> Outputs:
@@ -159,7 +169,9 @@ def hold_out(part: Part, options: Options) -> tuple[Part, Part]:
     )
     calibration, test = (part[np.flatnonzero(parts == name)] for name in ("calibration", "test"))
     if not len(calibration) or not len(test):
-        raise InputError(f"{part.describe()} are too few to split in two. Give more outputs.")
+        raise InputError(
+            f"There are too few outputs to split in two: {part.describe()}. Give more."
+        )
     return calibration, test
 
 

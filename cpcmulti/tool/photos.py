@@ -123,9 +123,10 @@ def tune(network: Network, split: Split, options: Options) -> Tuned:
 
 def _require(split: Split, part: str) -> None:
     if part not in split.parts:
+        by_photo = " To try the tool on fewer, take --protocol paper." * (split.by != "photo")
         raise InputError(
             f"The split leaves no photo for {'training' if part == 'train' else part}. Give each "
-            f"class at least three {split.by}s, or change --fractions."
+            f"class at least three {split.by}s, or change --fractions.{by_photo}"
         )
 
 

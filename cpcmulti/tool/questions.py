@@ -12,7 +12,7 @@ from cpcmulti import vision
 from cpcmulti.errors import InputError
 from cpcmulti.tool.bundle import NETWORK, Bundle
 from cpcmulti.tool.options import Options
-from cpcmulti.tool.parts import OUTPUT_SUFFIXES, Columns, read_saved
+from cpcmulti.tool.parts import OUTPUT_SUFFIXES, Columns, read_saved, warn_of_unread
 from cpcmulti.vision.images import photo_digest
 from cpcmulti.vision.outputs import Outputs
 from cpcmulti.vision.readers import read_observations
@@ -54,6 +54,7 @@ def read_question(
             f"{bundle.folder} was calibrated on saved outputs and has no network. Give outputs "
             "as .npz, .npy, .pt or .csv."
         )
+    warn_of_unread(options)
     files, ids, notes = _listed(lists) if lists else (list(paths), [paths[0].name] * len(paths), [])
     return _from_photos(bundle, files, ids[:1] * len(ids) if as_one else ids, notes, options)
 

@@ -1,11 +1,10 @@
 """The files that say which class each output of a checkpoint stands for."""
 
-import json
-import unicodedata
 from collections import Counter
 from pathlib import Path
 
 from cpcmulti.errors import InputError
+from cpcmulti.vision.text import MAX_JSON_BYTES, clean, distinct_names, read_json, read_text
 
 _ID_FILES = ("class_idx_to_species_id.json", "class_mapping.txt")
 _NAME_FILES = ("plantnet300K_species_id_2_name.json", "plantnet300K_species_names.json")
@@ -20,9 +19,11 @@ def read_label_maps(path: Path) -> tuple[list[str], list[str]]:
     """Read each output's name and id. Without a file of names beside them, the ids serve as names.
 
     Args:
-        path: A JSON file from output index to id, a text file with an id a line, or the folder
-            that holds one of them.
+        path: A JSON file from output index to id, a text file with an id a line, the folder
+            that holds one of them, or the file of names there.
     """
+    if path.name in _NAME_FILES and path.is_file():
+        path = path.parent
     file = find_label_map(path) if path.is_dir() else path
     if file is None:
         raise InputError(f"{str(path)!r} holds no {' or '.join(_ID_FILES)}; put it there.")
@@ -37,7 +38,9 @@ def read_label_maps(path: Path) -> tuple[list[str], list[str]]:
 
 def _read_ids(path: Path) -> list[str]:
     if path.suffix.lower() != ".json":
-        return [_clean(line) for line in _read_text(path).splitlines() if line.strip()]
+        return [
+            clean(line) for line in read_text(path, MAX_JSON_BYTES).splitlines() if line.strip()
+        ]
     by_index = _read_mapping(path)
     try:
         return [by_index[str(index)] for index in range(len(by_index))]
@@ -53,34 +56,13 @@ def _read_names(path: Path, ids: list[str]) -> list[str]:
         raise InputError(
             f"{str(path)!r} has no name for the id {missing[0]!r}; use maps of the same data set."
         )
-    uses = Counter(by_id[one] for one in ids)
-    return [by_id[one] if uses[by_id[one]] == 1 else f"{by_id[one]} ({one})" for one in ids]
+    return distinct_names([by_id[one] for one in ids], ids)
 
 
 def _read_mapping(path: Path) -> dict[str, str]:
-    text = _read_text(path)
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{str(path)!r} is not valid JSON ({error}); replace it.") from error
+    content = read_json(path)
     if isinstance(content, list):
         content = dict(enumerate(content))
     if not isinstance(content, dict) or not all(isinstance(v, str | int) for v in content.values()):
         raise InputError(f"{str(path)!r} is not a flat map of labels; give the published file.")
-    return {_clean(key): _clean(value) for key, value in content.items()}
-
-
-def _read_text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-        return data.decode(json.detect_encoding(data))
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {str(path)!r} ({error.strerror}); check the path."
-        ) from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{str(path)!r} is not Unicode text; save it as UTF-8.") from error
-
-
-def _clean(label: object) -> str:
-    return unicodedata.normalize("NFC", str(label).strip())
+    return {clean(str(key)): clean(str(value)) for key, value in content.items()}

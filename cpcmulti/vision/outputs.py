@@ -109,8 +109,10 @@ def read_outputs(
     name, values = _values(file, arrays, input_type)
     kind = input_type or _kind(name)
     if kind is None:
+        what = "it" if name == file.name else repr(name)
         raise InputError(
-            f"{file} does not say what {name!r} holds. Give the input type: {some(_KINDS)}."
+            f"{file} does not say what {what} holds. Give the input type (--input-type): "
+            f"{some(_KINDS)}."
         )
     if _kind(name) not in (None, kind):
         notes.append(f"{name!r} is read as {kind}, as was asked.")
@@ -155,6 +157,10 @@ def _kind(name: str) -> str | None:
 
 def _values(file: Path, arrays: _Arrays, input_type: str | None) -> tuple[str, np.ndarray]:
     reserved = {keyword(name) for names in _COMPANIONS.values() for name in (*names, "mask")}
+    if len(arrays) == 1:  # Alone in its file, a vector of floats is one input's row.
+        ((name, array),) = arrays.items()
+        if array is not None and array.ndim == 1 and array.dtype.kind == "f":
+            arrays = {name: array[None]}
     matrices = {
         name: array
         for name, array in arrays.items()

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cpcmulti.vision.text import counted
+
 
 @dataclass(frozen=True)
 class PhotoSet:
@@ -50,5 +52,6 @@ class PhotoSet:
     def describe(self) -> str:
         """One line that says what was found."""
         ids = self.observations
-        plants = "no observation ids" if ids is None else f"{len(set(ids)):,} observations"
-        return f"{self.layout}: {len(self):,} photos, {len(self.class_names):,} classes, {plants}"
+        plants = "no observation ids" if ids is None else counted(len(set(ids)), "observation")
+        photos, classes = counted(len(self), "photo"), counted(len(self.class_names), "class")
+        return f"{self.layout}: {photos}, {classes}, {plants}"

@@ -4,7 +4,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from cpcmulti.files import atomic_write
 from cpcmulti.vision.assignment import PARTS, THIRDS, assign_parts, class_of_units, exact_shares
 from cpcmulti.vision.duplicates import identical_photos
 from cpcmulti.vision.photoset import PhotoSet
-from cpcmulti.vision.text import clean, read_json, some, tally
+from cpcmulti.vision.text import clean, counted, read_json, some, tally
 
 _FORMAT = "cpcmulti split"
 _VERSION = 1
@@ -49,19 +49,14 @@ class Split:
         """One part's photos, with all the classes."""
         return self.photos.select(self.indices(part))
 
-    def select(self, indices: Iterable[int]) -> "Split":
-        """Some of the photos, such as those that could be decoded, each still in its part."""
-        rows = list(indices)
-        return replace(self, photos=self.photos.select(rows), parts=[self.parts[r] for r in rows])
-
     def describe(self) -> str:
         """One line that gives the size of each part."""
         photos = Counter(self.parts)
-        sizes = {part: f"{part} {photos[part]:,} photos" for part in PARTS}
+        sizes = {part: f"{part} {counted(photos[part], 'photo')}" for part in PARTS}
         if self.by == "observation":
             pairs = set(zip(self.parts, self.photos.observations or (), strict=True))
             plants = Counter(part for part, _ in pairs)
-            sizes = {part: f"{sizes[part]} of {plants[part]:,} observations" for part in PARTS}
+            sizes = {p: f"{sizes[p]} of {counted(plants[p], 'observation')}" for p in PARTS}
         return f"Split by {self.by}: {', '.join(sizes.values())}"
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -4,7 +4,8 @@ import codecs
 import json
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -130,6 +131,19 @@ def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:
         for place, piece in enumerate(pieces)
     ]
     return numbered, name
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun: `1 photo`, `1,081 classes`."""
+    plural = noun + ("es" if noun.endswith("s") else "s")
+    return f"{number:,} {noun if number == 1 else plural}"
+
+
+def distinct_names(names: Sequence[str], ids: Sequence[str]) -> list[str]:
+    """The names of classes, with the id added where two share one."""
+    uses = Counter(names)
+    pairs = zip(names, ids, strict=True)
+    return [name if uses[name] == 1 else f"{name} ({key})" for name, key in pairs]
 
 
 def some(names: Collection[object], most: int = 5) -> str:

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import warnings
@@ -7,7 +8,7 @@ import pytest
 
 from cpcmulti import InputError
 from cpcmulti.cli import main
-from tests.cli.support import call, ok, refusal, saved
+from tests.cli.support import call, contents, made_outputs, ok, refusal, saved, write_plants
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,7 @@ from tests.cli.support import call, ok, refusal, saved
         ("--methods majority,best", "'best'"),
         ("--scores softmax,lac", "'lac'"),
         ("--method observation --protocol paper", "--protocol observation"),
-        ("--method fused --score aps", "softmax"),
+        ("--method fused --score aps", "--score softmax"),
         ("--sizes 0", "--sizes"),
         ("--fractions 0.5,0.5", "3 values"),
         ("--fractions 0.5,0.5,0.5", "add up to 1"),
@@ -92,6 +93,57 @@ def test_any_command_of_the_group_warns_and_fails_plainly(monkeypatch):
 
 def test_an_option_with_no_effect_is_pointed_out(bundle, tiny):
     assert "without --tune whole" in ok("finetune", bundle, *tiny, "--epochs", 3).stderr
+
+
+def test_options_for_saved_outputs_are_pointed_out_elsewhere(bundle, plants):
+    for command in (("evaluate", bundle), ("predict", bundle, plants / "oak/0")):
+        assert "--groups does nothing" in ok(*command, "--groups", "ids.txt").stderr
+    assert "--labels does nothing" in ok("calibrate", bundle, "--labels", "y.txt").stderr
+
+
+def test_a_missing_step_names_one_that_can_be_done(plants, outputs, tmp_path):
+    ok("split", plants, "--out", tmp_path / "a")
+    assert "`cpcmulti finetune`" in refusal("predict", tmp_path / "a", outputs)
+    ok("calibrate", outputs, "--out", tmp_path / "b")
+    assert "saved outputs" in refusal("finetune", tmp_path / "b")
+    assert "cpcmulti run" in refusal("calibrate", plants, "--out", tmp_path / "c")
+
+
+def test_one_plant_a_class_is_refused_with_a_way_on(tmp_path):
+    command = ("split", write_plants(tmp_path / "data", plants=1), "--out", tmp_path / "out")
+    assert "--protocol paper" in refusal(*command)
+    ok(*command, "--protocol", "paper")
+
+
+def test_a_class_that_no_input_can_drop_is_pointed_out(tmp_path):
+    file = saved(tmp_path / "a.npz", logits=[[2.0, 0.0]] * 20, labels=[0] * 20)
+    ok("calibrate", file, "--out", tmp_path / "out")
+    one = saved(tmp_path / "b.npz", logits=[[3.0, 0.0]])
+    assert "Any inputs would get 1 of these" in ok("predict", tmp_path / "out", one).stdout
+
+
+def test_the_summary_gives_the_size_of_the_largest_item(outputs):
+    assert "of up to 3 inputs" in ok("evaluate", outputs, "--methods", "wilcoxon").stdout
+
+
+def test_advice_names_flags_and_not_keywords(tmp_path):
+    file = saved(tmp_path / "a.npz", probabilities=[[2.0, -1.0]] * 4, labels=[0] * 4)
+    assert "--input-type logits" in refusal("calibrate", file, "--out", tmp_path / "out")
+
+
+def test_evaluate_only_prints_for_a_read_only_bundle(bundle, monkeypatch):
+    before = contents(bundle)
+    monkeypatch.setattr("os.access", lambda _, mode: not mode & os.W_OK)  # root ignores modes
+    assert "Nothing was written" in ok("evaluate", bundle, "--methods", "majority").stdout
+    assert contents(bundle) == before
+
+
+def test_single_inputs_cannot_pass_the_exchangeability_check(tmp_path):
+    file = saved(tmp_path / "a.npz", **made_outputs(0, inputs=1))
+    result = ok("evaluate", file, "--method", "wilcoxon", "--out", tmp_path / "out")
+    assert "no sign" not in result.stdout
+    assert "unchecked" in result.stderr
+    assert "no observation of several" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 def test_help_does_not_load_torch():

@@ -62,10 +62,8 @@ def test_plantnet_file_as_published(tmp_path, monkeypatch):
     assert load_network(checkpoint=path).preprocessing == Preprocessing()
 
 
-def test_published_label_maps():
-    if "CPCMULTI_TEST_DATA" not in os.environ:
-        pytest.skip("CPCMULTI_TEST_DATA is not set")
-    names, ids = read_label_maps(Path(os.environ["CPCMULTI_TEST_DATA"], "plantnet300k"))
+def test_published_label_maps(real_data):
+    names, ids = read_label_maps(real_data / "plantnet300k")
     assert len(set(names)) == len(set(ids)) == 1081
     assert (ids[2], names[2]) == ("1355932", "Pelargonium graveolens L'Hér.")
 
@@ -76,6 +74,7 @@ def test_label_maps_in_any_unicode(tmp_path, encoding):
     names = json.dumps({"2": "e\u0301", "10": "é", "007": "b"}, ensure_ascii=False)
     (tmp_path / "plantnet300K_species_names.json").write_text(names, encoding)
     assert read_label_maps(tmp_path) == (["b", "é (2)", "é (10)"], ["007", "2", "10"])
+    assert read_label_maps(tmp_path / "plantnet300K_species_names.json")[1] == ["007", "2", "10"]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import numpy as np
@@ -137,7 +136,7 @@ def test_labels_may_be_ids_of_classes(tmp_path):
     ("saved", "cause"),
     [
         ({"probabilities": VALUES}, "Choose one"),
-        ({"logits": [1.0, 2.0]}, "no array of numbers"),
+        ({"logits": [1.0, 2.0], "labels": [0, 1]}, "no array of numbers"),
         ({"logits": [[1.0], [2.0]]}, "two or more"),
         ({"logits": [[1, 2], [np.nan, 2]]}, "NaN in row 2"),
         ({"labels": [0]}, "shape"),
@@ -172,6 +171,39 @@ def test_refused_arrays(tmp_path, saved, cause):
 def test_refused_tables(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):
         read_outputs(text(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    "form", [np.asarray, np.asfortranarray, lambda a: a.astype(a.dtype.newbyteorder()), list]
+)
+def test_numpy_arrays_in_a_torch_file(tmp_path, form):
+    arrays = {
+        "logits": np.array([[0.5, 1.5, 2.5], [3.5, 4.5, 5.5]]),
+        "labels": np.array([2, 0]),
+        "class_names": np.array(["érable", "elm", "oak"]),
+    }
+    torch.save({name: form(array) for name, array in arrays.items()}, tmp_path / "a.pt")
+    outputs = read_outputs(tmp_path / "a.pt")
+    assert outputs.values.tolist() == [[0.5, 1.5, 2.5], [3.5, 4.5, 5.5]]
+    assert (outputs.labels.tolist(), outputs.class_names) == ([2, 0], ["érable", "elm", "oak"])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"logits": torch.eye(2), "labels": np.array([0, 1], dtype=object)}, "Python objects"),
+        ({"logits": [torch.eye(2), torch.eye(2)]}, "no array"),
+    ],
+)
+def test_objects_and_lists_of_batches_are_refused(tmp_path, arrays, cause):
+    torch.save(arrays, tmp_path / "a.pt")
+    with pytest.raises(InputError, match=cause):
+        read_outputs(tmp_path / "a.pt")
+
+
+def test_a_vector_is_one_input(tmp_path):
+    np.save(tmp_path / "logits.npy", [0.5, 1.5, 2.5])
+    assert read_outputs(tmp_path / "logits.npy").values.tolist() == [[0.5, 1.5, 2.5]]
 
 
 class Touch:
@@ -251,12 +283,11 @@ def test_failed_matching(names, ids, cause):
         match_classes(names, ids=ids, **KNOWN)
 
 
-@pytest.mark.skipif("CPCMULTI_TEST_DATA" not in os.environ, reason="CPCMULTI_TEST_DATA is not set")
 @pytest.mark.parametrize(
     ("name", "kind", "top_1"),
     [("leaves_resnet50", "logits", 57), ("cifar100_lenet5", "probabilities", 12)],
 )
-def test_real_outputs(name, kind, top_1):
-    outputs = read_outputs(Path(os.environ["CPCMULTI_TEST_DATA"]) / "outputs" / f"{name}.npz")
+def test_real_outputs(real_data, name, kind, top_1):
+    outputs = read_outputs(real_data / "outputs" / f"{name}.npz")
     assert outputs.input_type == kind
     assert round(100 * (outputs.values.argmax(axis=1) == outputs.labels).mean()) == top_1

@@ -1,9 +1,7 @@
 import json
-import os
 import subprocess
 import sys
 import unicodedata
-from pathlib import Path
 
 import pytest
 
@@ -345,14 +343,45 @@ def test_unlabelled_manifests(tmp_path):
         read_observations(tmp_path / "lost.txt")
 
 
+def touch_all(folder, *paths):
+    for path in paths:
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).touch()
+
+
+@pytest.mark.parametrize(
+    ("paths", "where"),
+    [(["img/1.jpg", "img/2.jpg"], "'img'"), (["oak/1.jpg", "elm/2.jpg"], "class's folder")],
+)
+def test_a_manifest_of_bare_names(tmp_path, paths, where):
+    touch_all(tmp_path, *paths, "elm/3.jpg")
+    (tmp_path / "labels.csv").write_text("filename,label\n1.jpg,oak\n2.jpg,elm\n")
+    photos = read_photos(tmp_path)
+    assert rows(photos) == [(paths[0], "oak", None), (paths[1], "elm", None)]
+    assert where in photos.notes[0]
+
+
+def test_bare_names_that_two_folders_hold_are_refused(tmp_path):
+    touch_all(tmp_path, "train/1.jpg", "test/1.jpg")
+    (tmp_path / "labels.csv").write_text("filename,label\n1.jpg,oak\n")
+    with pytest.raises(InputError, match="any of 'test', 'train'"):
+        read_photos(tmp_path)
+
+
+def test_a_bundle_among_the_classes_is_no_class(tmp_path):
+    touch_all(tmp_path, "oak/1.jpg", "elm/1.jpg", "out/bundle.json", "out/cache/a.safetensors")
+    assert read_photos(tmp_path).notes == ()
+    touch_all(tmp_path, "oak/bundle.json")
+    assert read_photos(tmp_path).class_names == ["elm", "oak"]
+
+
 def test_reading_does_not_import_torch():
     modules = ", ".join(f"cpcmulti.vision.{name}" for name in ("readers", "splits", "outputs"))
     code = f"import sys, {modules}; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
-@pytest.mark.skipif("CPCMULTI_TEST_DATA" not in os.environ, reason="CPCMULTI_TEST_DATA is not set")
-def test_real_leaves():
-    photos = read_photos(Path(os.environ["CPCMULTI_TEST_DATA"]) / "leaves")
+def test_real_leaves(real_data):
+    photos = read_photos(real_data / "leaves")
     assert photos.describe() == "ImageCLEF 2011 XML: 5,412 photos, 71 classes, 368 observations"
     assert photos.notes == ()

@@ -154,7 +154,6 @@ def test_a_saved_split_comes_back_and_follows_its_photos(tmp_path):
     old, new = tmp_path.resolve() / "old", tmp_path.resolve() / "new"
     old.mkdir()
     split = split_photos(make(old / "photos", {"Oak": [2, 1, 3], "Yew": [1]}), seed=5)
-    split = split.select(range(1, 7))
     split.save(old / "out/split.json")
     assert Split.load(old / "out/split.json") == split
     old.rename(new)

@@ -8,7 +8,7 @@ from pathlib import Path
 from cpcmulti.errors import InputError
 from cpcmulti.vision.photoset import PhotoSet
 from cpcmulti.vision.readers.source import Source
-from cpcmulti.vision.text import clean, natural_key, tally
+from cpcmulti.vision.text import clean, distinct_names, natural_key, tally
 
 # What spreadsheets, R, pandas and databases write for a missing value.
 _BLANK = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"})
@@ -61,7 +61,7 @@ def assemble(
     kept, rows = list(first_row), first_row.values()
     keys = sorted({classes[row] for row in rows}, key=natural_key)
     label_of = {key: label for label, key in enumerate(keys)}
-    class_names = keys if names is None else _distinct_names(keys, names)
+    class_names = keys if names is None else distinct_names([names.get(k) or k for k in keys], keys)
     ids = None
     if observations is not None:
         ids, id_notes = fill_ids([observations[row] for row in rows], kept)
@@ -121,10 +121,3 @@ def find_in_class_folders(
 
 def _key(folder: str, name: str) -> str:
     return clean(f"{folder}/{name.rpartition('.')[0] or name}")
-
-
-def _distinct_names(ids: list[str], names: Mapping[str, str]) -> list[str]:
-    plain = [names.get(key) or key for key in ids]
-    uses = Counter(plain)
-    pairs = zip(plain, ids, strict=True)
-    return [name if uses[name] == 1 else f"{name} ({key})" for name, key in pairs]

@@ -50,7 +50,7 @@ class Source:
 
     @cached_property
     def listing(self) -> Listing:
-        """Everything under the root but hidden files and junk. Links are followed."""
+        """Everything under the root but hidden files, junk and bundles. Links are followed."""
         photos: list[str] = []
         others: list[str] = []
         folders: list[str] = []
@@ -74,6 +74,11 @@ class Source:
             except OSError:
                 closed.append(prefix or ".")
         notes = tally("Folders that cannot be read", sorted(closed))
+        records = (path for path in others if path.endswith("/bundle.json"))
+        marked = (path.removesuffix("bundle.json") for path in records)
+        bundles = tuple(at for at in marked if not any(path.startswith(at) for path in photos))
+        others = [path for path in others if not path.startswith(bundles)]
+        folders = [path for path in folders if not f"{path}/".startswith(bundles)]
         return Listing(photos, others, folders, notes)
 
     def table_with(self, *required: Sequence[str]) -> Path | None:
@@ -91,6 +96,10 @@ class Source:
         """The CSV and TSV files in the root."""
         files = [*self.root.glob("*.[cCtT][sS][vV]")]
         return sorted(file for file in files if not _is_junk(file.name))
+
+    def subfolders(self) -> list[str]:
+        """The names of the folders in the root."""
+        return in_order([entry.name for entry in _entries(self.root) if entry.is_dir()])
 
     def locate(self, paths: Sequence[str]) -> list[str | None]:
         """Each path as it is spelt on disk, or None if there is no such file.
