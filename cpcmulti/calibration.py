@@ -131,7 +131,7 @@ class Collector:
                     f"{differing[0]} differs between the processes of rank 0 and {rank}. Give all "
                     "the same options; each process draws its own uniforms from one seed."
                 )
-        self.rows, self.call = _Rows(), torch.tensor(max(calls))
+        self.rows, self.call = _Rows(), self.call.new_tensor(max(calls))
         for rows in shards:
             if rows.count:
                 self.rows.extend(rows)
@@ -159,7 +159,6 @@ class Collector:
             "scores": scores[order.to(device)],
             "ties": noise.integers(Purpose.TIES, 1)[:, 0],
             "summary": scores.new_empty(0),
-            "calls": self.call.to(device) + 1,
         }
         if method.needs_evidence:
             tensors["summary"] = method.summarize(
@@ -197,8 +196,8 @@ class Collector:
         if small := np.flatnonzero(state.method.too_small(calibration, alpha)).tolist():
             found.append(
                 f"{len(small)} of {state.num_classes} classes have too little calibration data for "
-                f"one input to drop them at alpha = {alpha:g}: {list_classes(small, names)}. A "
-                "class with none is in every set. Add calibration data, or see guarantee_for(m)."
+                f"one input to drop them at alpha = {alpha:g}: {list_classes(small, names)}. "
+                "Add calibration data, or see guarantee_for(m)."
             )
         if self.rows.grouped and state.method.assumption == "exchangeable_inputs":
             correlation, p_value = rank_correlation_test(

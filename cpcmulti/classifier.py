@@ -20,14 +20,16 @@ from cpcmulti.distributed import (
 from cpcmulti.errors import InputError, warn
 from cpcmulti.export import export_sets
 from cpcmulti.guarantee import Guarantee
+from cpcmulti.holder import FixedOptions
 from cpcmulti.intake.batches import as_mask, check_one_form, check_size
 from cpcmulti.network import LoaderBatch, OutputFunction, as_inputs, evaluating, run_network
 from cpcmulti.predictor import ConformalPredictor
 from cpcmulti.sets import PredictionSets
+from cpcmulti.settings import DEFAULT_ALPHA, Settings
 from cpcmulti.storage import read_file, write_file
 
 
-class ConformalClassifier(nn.Module):
+class ConformalClassifier(FixedOptions, nn.Module):
     """A network that returns one set of classes for each item of several inputs.
 
     The network runs in eval mode and without gradients, and is left in the mode it was found in.
@@ -48,7 +50,7 @@ class ConformalClassifier(nn.Module):
     def __init__(
         self,
         model: nn.Module,
-        alpha: float = 0.1,
+        alpha: float = DEFAULT_ALPHA,
         *,
         output_fn: OutputFunction | None = None,
         input_ndim: int | None = None,
@@ -57,6 +59,8 @@ class ConformalClassifier(nn.Module):
         super().__init__()
         if not isinstance(model, nn.Module):
             raise InputError(f"model is a {type(model).__name__}. Give a torch.nn.Module.")
+        if input_ndim is not None and (not isinstance(input_ndim, int) or input_ndim < 0):
+            raise InputError(f"input_ndim is {input_ndim!r}. Give the number of axes of one input.")
         self.model = model
         self.predictor = ConformalPredictor(alpha, **options)
         self.output_fn = output_fn
@@ -75,6 +79,10 @@ class ConformalClassifier(nn.Module):
     def guarantee(self) -> Guarantee:
         """What is promised, on what assumption, and for which classes."""
         return self.predictor.guarantee
+
+    def guarantee_for(self, m: int, *, alpha: float | None = None) -> Guarantee:
+        """The guarantee for items of `m` inputs."""
+        return self.predictor.guarantee_for(m, alpha=alpha)
 
     def calibrate(
         self, loader: Iterable[Any], *, distributed: bool = False, progress: bool = True
@@ -166,11 +174,14 @@ class ConformalClassifier(nn.Module):
         return classifier
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(-1 if self.input_ndim is None else self.input_ndim)
+        return torch.tensor(-1 if self.input_ndim is None else self.input_ndim, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         if state >= 0:
             self.input_ndim = int(state)
+
+    def _current_settings(self) -> Settings:
+        return self.predictor._current_settings()
 
     @property
     def _network(self) -> nn.Module:

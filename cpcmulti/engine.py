@@ -11,16 +11,20 @@ from torch import Tensor
 from cpcmulti.core.devices import chunks, may_branch
 from cpcmulti.core.noise import Noise
 from cpcmulti.core.ragged import Block
-from cpcmulti.errors import InputError
+from cpcmulti.errors import InputError, warn
 from cpcmulti.intake.batches import Batch
 from cpcmulti.intake.outputs import check_values
 from cpcmulti.methods.base import Calibration, Dense, Screen
 from cpcmulti.methods.ranked import dense_ranks
-from cpcmulti.settings import name_of
 from cpcmulti.state import State
 
 _SMALLEST_SCREENED = 2**15  # scores; below this the dense path is done before the screen starts
-_MAX_RULES = 64
+_MAX_RULES = 256
+
+NOT_STATIC = (
+    "This method cannot be exported, or compiled into one graph, since its work depends on the "
+    'values. Compile without fullgraph, or choose a method such as "wilcoxon".'
+)
 
 
 class Engine:
@@ -30,7 +34,8 @@ class Engine:
         self.state = state
         self._calibrations: dict[torch.device, Calibration] = {}
         self._rules: dict[tuple[str, int, float | None, str], Any] = {}
-        self._cautions: dict[int, str | None] = {}
+        self._sizes_seen: set[int] = set()
+        self._has_warned = False
 
     def __reduce__(self) -> tuple[type["Engine"], tuple[State]]:
         return Engine, (self.state,)
@@ -42,28 +47,20 @@ class Engine:
 
     def rule(self, kind: str, m: int, alpha: float | None, device: torch.device) -> Any:
         """What the method's `p_values`, `sets` or `screen` returns, made once."""
-        if torch.compiler.is_compiling():
-            from torch.fx.experimental.symbolic_shapes import guard_scalar
-
-            self.check_static()
-            # A graph holds the tables of one m and one alpha, so neither may stay symbolic.
-            m, alpha = int(guard_scalar(m)), None if alpha is None else guard_scalar(alpha)
+        m, alpha = _specialized(m), _specialized(alpha)
         _prepare(self, kind, m, alpha, device)
         return self._rules[kind, m, alpha, str(device)]
 
-    def check_static(self) -> None:
-        if not self.state.method.static_shapes:
-            raise InputError(
-                f"The method {name_of(self.state.method)} cannot be compiled or exported, since "
-                'its work depends on the values. Compile the network alone, or choose "wilcoxon".'
-            )
+    def must_run_eagerly(self) -> bool:
+        """Whether a graph is being traced that the method cannot join. If so, it ends here."""
+        if self.state.method.static_shapes or not torch.compiler.is_compiling():
+            return False
+        torch._dynamo.graph_break(msg=NOT_STATIC)
+        return True
 
-    def caution(self, batch: Batch) -> str | None:
-        """A warning about the sizes of these items."""
-        m = batch.median_size()
-        if m not in self._cautions:
-            self._cautions[m] = self.state.method.caution(self.calibration(batch.outputs.device), m)
-        return self._cautions[m]
+    def warn_of_sizes(self, batch: Batch) -> None:
+        """Pass on, once, what the method has to say of items of these sizes."""
+        _caution(self, _specialized(batch.median_size()), batch.outputs.device)
 
     def p_values(self, batch: Batch, key: Tensor) -> Tensor:
         def of_block(block: Block, noise: Noise) -> Tensor:
@@ -166,6 +163,33 @@ class Engine:
         return mask | (empty[:, None] & self._in_chunks(best_class, block, noise, torch.bool))
 
 
+def _specialized(value: Any) -> Any:
+    """A graph holds the tables of one m and one alpha, so neither may stay symbolic."""
+    if value is None or not torch.compiler.is_compiling():
+        return value
+    from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+    return guard_scalar(value)
+
+
+def _set_up(function: Callable[..., None]) -> Callable[..., None]:
+    """Have torch.compile run `function` for real while tracing, and keep it out of the graph."""
+    # This is what torch.compiler.assume_constant_result does, whose import would take a second.
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@_set_up
+def _caution(engine: Engine, m: int, device: torch.device) -> None:
+    if engine._has_warned or m in engine._sizes_seen:
+        return
+    engine._sizes_seen.add(m)
+    if message := engine.state.method.caution(engine.calibration(device), m):
+        engine._has_warned = True
+        warn(message)
+
+
+@_set_up
 def _prepare(engine: Engine, kind: str, m: int, alpha: float | None, device: torch.device) -> None:
     rules, name = engine._rules, (kind, m, alpha, str(device))
     if name in rules:
@@ -176,10 +200,6 @@ def _prepare(engine: Engine, kind: str, m: int, alpha: float | None, device: tor
         build = getattr(engine.state.method, kind)
         rule = build(engine.calibration(device), m, *([] if alpha is None else [alpha]))
     if len(rules) >= _MAX_RULES:
-        del rules[next(iter(rules))]
+        # Any but the oldest: a batch of many sizes would then miss on every one, on every call.
+        del rules[list(rules)[hash(name) % len(rules)]]
     rules[name] = rule
-
-
-# torch.compile runs this set-up for real while tracing, and keeps it out of the graph. The mark is
-# the one that torch.compiler.assume_constant_result sets, whose import would take a second.
-_prepare._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -166,6 +166,8 @@ def _as_sets(mask: Any, alpha: float | None, input_counts: Any) -> PredictionSet
     counts = torch.empty(0) if input_counts is None else as_tensor(input_counts, "input_counts")
     if input_counts is not None:
         labelling.check_length("input_counts", len(counts), len(mask), of="sets")
+        if (counts < 1).any():
+            raise InputError("input_counts holds a number below 1. Give each item's m.")
     return PredictionSets(mask=mask, input_counts=counts.long(), alpha=as_alpha(alpha))
 
 
@@ -190,6 +192,10 @@ def evaluate(
     """
     if not isinstance(sets, PredictionSets):
         sets = _as_sets(sets, alpha, input_counts)
+    elif alpha is not None and as_alpha(alpha) != sets.alpha:
+        raise InputError(
+            f"alpha is {alpha}, but the sets were made for {sets.alpha}. Leave it out."
+        )
     if not 0 < confidence < 1:
         raise InputError(f"confidence is {confidence!r}. Give a number between 0 and 1.")
     if not len(sets):

@@ -78,7 +78,7 @@ def check_exchangeability(
         raise InputError("groups is None. The check needs each input's observation id.")
     scorer = as_scorer("softmax", input_type, 1.0, check_values=True)
     settings = Settings(METHODS["wilcoxon"], scorer, as_class_names(class_names), as_seed(seed))
-    collector = Collector(settings, torch.tensor(0))
+    collector = Collector(settings, torch.tensor(0, device="cpu"))
     collector.add_all(outputs, labels, groups)
     state = collector.finish(torch.device("cpu"))
     correlation, p_value = rank_correlation_test(

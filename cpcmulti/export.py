@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from cpcmulti.core.noise import call_key
+from cpcmulti.engine import NOT_STATIC
 from cpcmulti.errors import InputError
 from cpcmulti.intake.batches import read_batch
 from cpcmulti.predictor import ConformalPredictor
@@ -38,7 +39,8 @@ def export_sets(
 ) -> "torch.export.ExportedProgram":
     """Export `outputs_of`, which runs `model`, followed by the predictor's dense path."""
     engine, level = predictor._calibrated(), predictor._level(alpha)
-    engine.check_static()
+    if not engine.state.method.static_shapes:
+        raise InputError(NOT_STATIC)
     if example.ndim < 1 or not len(example):
         raise InputError("example is empty. Give a dense batch with at least one item.")
     example = torch.cat([example[:1]] * 2)  # export would take a batch size of 1 to be fixed

@@ -54,6 +54,7 @@ class Guarantee:
         pooled_classes: The other classes, which are covered with it only when taken together.
         never_dropped: The classes, among all those, that are in every set.
         coverage_loss: The most by which a class's promise falls short. Only `"binomial"` has one.
+        caution: A reason to doubt that the assumption holds for this m, or None.
         class_names: The name of each class, if known.
     """
 
@@ -66,6 +67,7 @@ class Guarantee:
     pooled_classes: tuple[int, ...]
     never_dropped: tuple[int, ...]
     coverage_loss: float
+    caution: str | None
     class_names: tuple[str, ...] | None
 
     def __str__(self) -> str:
@@ -74,6 +76,8 @@ class Guarantee:
             f"(alpha = {self.alpha:g}, method {self.method}).",
             f"This assumes that {self.assumption}.",
         ]
+        if self.caution:
+            lines.append(self.caution)
         if self.coverage_loss:
             lines.append(
                 f"The approximation may cost a class up to {self.coverage_loss:.1%} of it."
@@ -109,5 +113,6 @@ def state_guarantee(
         pooled_classes=tuple(np.flatnonzero(pooled).tolist()),
         never_dropped=tuple(np.flatnonzero(method.never_dropped(calibration, m, alpha)).tolist()),
         coverage_loss=min(coverage, float(method.coverage_loss(calibration, m, alpha).max())),
+        caution=None if matched else method.caution(calibration, m),
         class_names=names,
     )

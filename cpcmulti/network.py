@@ -1,11 +1,12 @@
 """Running the user's network: in eval mode, on its device, and on batches from any loader."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -20,15 +21,17 @@ OutputFunction = Callable[[Any], Tensor]
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Eval mode, after which each submodule is back in its own mode."""
-    modes = [(module, module.training) for module in model.modules()]
+    modes = [(module, module.training) for module in model.modules() if hasattr(module, "training")]
     if not any(training for _, training in modes):
         yield
         return
-    model.eval()
+    with suppress(NotImplementedError):  # an exported module has its mode built in
+        model.eval()
     try:
         yield
     finally:
-        model.train(modes[0][1])  # for modules whose train() does more than set the flag
+        with suppress(NotImplementedError):
+            model.train(modes[0][1])  # for modules whose train() does more than set the flag
         for module, training in modes:
             module.training = training
 
@@ -81,6 +84,8 @@ class LoaderBatch:
                 f"The loader yielded a {type(batch).__name__}, not (x, y) or (x, y, group). Wrap "
                 "it in a generator that yields those; for outputs, use ConformalPredictor."
             )
+        if isinstance(batch[1], int | str) or getattr(batch[1], "ndim", 1) == 0:
+            raise InputError("The loader yields single samples. Wrap the data set in a DataLoader.")
         return cls(as_inputs(batch[0], model), *batch[1:])
 
     def first(self, count: int) -> "LoaderBatch":
@@ -90,7 +95,7 @@ class LoaderBatch:
     def flatten_items(self, fresh_ids: Iterator[Any]) -> "LoaderBatch":
         """Whole items `[B, m, ...]` as single inputs with ids. `extra` may be ids or a mask."""
         B, m = self.inputs.shape[:2]
-        is_mask = isinstance(self.extra, Tensor) and self.extra.dtype == torch.bool
+        is_mask = _is_mask(self.extra)
         ids = [next(fresh_ids) for _ in range(B)] if self.extra is None or is_mask else self.extra
         inputs = self.inputs.flatten(0, 1)
         labels, ids = _for_each_input(self.labels, B, m, "y"), _for_each_input(ids, B, m, "group")
@@ -98,6 +103,13 @@ class LoaderBatch:
             return LoaderBatch(inputs, labels, ids)
         rows = as_mask(self.extra, self.inputs).flatten().nonzero()[:, 0].tolist()
         return LoaderBatch(inputs[rows], [labels[i] for i in rows], [ids[i] for i in rows])
+
+
+def _is_mask(extra: Any) -> bool:
+    """Whether this is `[B, m]` of 0s and 1s, with a 1 in each row."""
+    if not isinstance(extra, Tensor | np.ndarray) or extra.ndim != 2:
+        return False
+    return bool(((extra == 0) | (extra == 1)).all() and (extra != 0).any(1).all())
 
 
 def _for_each_input(values: Any, B: int, m: int, name: str) -> list[Any]:

@@ -2,31 +2,38 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from cpcmulti.calibration import Collector
 from cpcmulti.core.devices import with_float64
 from cpcmulti.core.noise import call_key
 from cpcmulti.distributed import process_rank, unpadded_length
-from cpcmulti.engine import Engine
-from cpcmulti.errors import InputError, NotCalibratedError, warn
+from cpcmulti.errors import InputError, warn
 from cpcmulti.guarantee import Guarantee, state_guarantee
+from cpcmulti.holder import CalibrationHolder
 from cpcmulti.intake.batches import Batch, read_batch
 from cpcmulti.intake.labels import as_class_names
 from cpcmulti.intake.outputs import as_outputs, check_classes
 from cpcmulti.methods.base import MAX_INPUTS, Method, check_count
 from cpcmulti.scores import Score
 from cpcmulti.sets import PredictionSets
-from cpcmulti.settings import Function, Settings, as_alpha, as_method, as_scorer, as_seed, name_of
-from cpcmulti.state import State, empty_tensors, read_state
+from cpcmulti.settings import (
+    DEFAULT_ALPHA,
+    Function,
+    Settings,
+    as_alpha,
+    as_method,
+    as_scorer,
+    as_seed,
+)
+from cpcmulti.state import SWITCHES
 from cpcmulti.storage import read_file, write_file
 
 
-class ConformalPredictor(nn.Module):
+class ConformalPredictor(CalibrationHolder):
     """Gives each item, of one input or several, a set that holds its class with chance 1 - alpha.
 
     Args:
@@ -47,11 +54,9 @@ class ConformalPredictor(nn.Module):
             an item with such an input gets every class.
     """
 
-    calls: Tensor
-
     def __init__(
         self,
-        alpha: float = 0.1,
+        alpha: float = DEFAULT_ALPHA,
         *,
         method: str | Method | Function = "auto",
         score: str | Score | Function = "softmax",
@@ -64,9 +69,7 @@ class ConformalPredictor(nn.Module):
         non_empty: bool = False,
         check_values: bool = True,
     ) -> None:
-        super().__init__()
-        self.alpha = alpha
-        self._settings = Settings(
+        settings = Settings(
             as_method(method),
             as_scorer(score, input_type, temperature, bool(check_values)),
             as_class_names(class_names),
@@ -75,27 +78,7 @@ class ConformalPredictor(nn.Module):
             bool(match_sizes),
             bool(non_empty),
         )
-        self._engine: Engine | None = None
-        self._has_cautioned = False
-        for name, tensor in empty_tensors().items():
-            self.register_buffer(name, tensor)
-
-    @property
-    def alpha(self) -> float:
-        """The default level. Changing it needs no new calibration."""
-        return self._alpha
-
-    @alpha.setter
-    def alpha(self, alpha: float) -> None:
-        self._alpha = as_alpha(alpha)
-
-    @property
-    def is_calibrated(self) -> bool:
-        return self._engine is not None
-
-    @property
-    def class_names(self) -> tuple[str, ...] | None:
-        return self._current_settings().class_names
+        super().__init__(alpha, settings)
 
     @property
     def guarantee(self) -> Guarantee:
@@ -147,6 +130,9 @@ class ConformalPredictor(nn.Module):
                 of first appearance.
             alpha: Another level, for this call only.
         """
+        if self._calibrated().must_run_eagerly():
+            eager = torch.compiler.disable(self.forward)
+            return eager(outputs, mask=mask, groups=groups, alpha=alpha)
         level, outputs = self._level(alpha), as_outputs(outputs)
         batch = self._read(outputs, mask, groups)
         return PredictionSets(
@@ -159,6 +145,8 @@ class ConformalPredictor(nn.Module):
 
     def p_values(self, outputs: Any, *, mask: Any = None, groups: Any = None) -> Tensor:
         """Each item's p-value for each class, float64 `[B, K]`. Its set is where p > alpha."""
+        if self._calibrated().must_run_eagerly():
+            return torch.compiler.disable(self.p_values)(outputs, mask=mask, groups=groups)
         batch = self._read(as_outputs(outputs), mask, groups)
         return self._calibrated().p_values(batch, self._next_key(batch))
 
@@ -186,23 +174,9 @@ class ConformalPredictor(nn.Module):
         return cls._from_content(read_file(path), options)
 
     def extra_repr(self) -> str:
-        settings = self._current_settings()
-        method = name_of(settings.method) if settings.method else "auto"
         state = self._engine and self._engine.state
         status = f"n={len(state.labels)}, K={state.num_classes}" if state else "not calibrated"
-        return (
-            f"alpha={self.alpha}, method={method}, score={name_of(settings.scorer.score)}, {status}"
-        )
-
-    def _current_settings(self) -> Settings:
-        return self._engine.state.settings if self._engine else self._settings
-
-    def _calibrated(self) -> Engine:
-        if self._engine is None:
-            raise NotCalibratedError(
-                "The predictor is not calibrated. Call calibrate(), or load a calibration, first."
-            )
-        return self._engine
+        return f"alpha={self.alpha}, method={self.method}, score={self.score}, {status}"
 
     def _level(self, alpha: float | None) -> float:
         return self._alpha if alpha is None else as_alpha(alpha)
@@ -213,14 +187,9 @@ class ConformalPredictor(nn.Module):
             outputs = outputs.reshape(0, engine.state.num_classes)
         batch = read_batch(with_float64(outputs), mask, groups)
         check_classes(outputs, engine.state.num_classes, "the calibration")
-        if caution and not torch.compiler.is_compiling() and batch.blocks:
-            self._caution(batch)
+        if caution and batch.blocks:
+            engine.warn_of_sizes(batch)
         return batch
-
-    def _caution(self, batch: Batch) -> None:
-        if not self._has_cautioned and (message := self._calibrated().caution(batch)):
-            self._has_cautioned = True
-            warn(message)
 
     def _next_key(self, batch: Batch) -> Tensor:
         calls = self.calls.to(batch.outputs.device)
@@ -239,65 +208,21 @@ class ConformalPredictor(nn.Module):
             if device.type == "cpu" and collector.rows.scores:
                 device = collector.rows.scores[0].device
             state = collector.finish(device)
+            calls = collector.call.to(device) + 1
         for message in collector.cautions(state, self.alpha):
             warn(message)
-        self._adopt(state.tensors, state)
-
-    def _adopt(self, tensors: Mapping[str, Tensor], state: State | None) -> None:
-        self._buffers.update(tensors)
-        # The engine reads the buffers themselves, so it follows whatever replaces them.
-        self._engine = Engine(replace(state, tensors=self._buffers)) if state else None
-        self._has_cautioned = False
+        self._adopt(state, calls)
 
     def _content(self) -> dict[str, Any]:
-        settings = self._calibrated().state.settings
-        options = {
-            "alpha": self.alpha,
-            "input_type": settings.scorer.input_type,
-            "smooth": settings.smooth,
-            "match_sizes": settings.match_sizes,
-            "non_empty": settings.non_empty,
-            "check_values": settings.scorer.check_values,
-        }
+        self._calibrated()
         state = {name: tensor.cpu() for name, tensor in self.state_dict().items()}
-        return {"options": options, "auto_method": self._settings.method is None, "state": state}
+        return {"state": state, "options": {"check_values": self.check_values}}
 
     @classmethod
     def _from_content(cls, content: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
+        if "seed" in options:
+            raise InputError("seed is part of the saved calibration. Leave it out.")
         predictor = cls(**{**content["options"], **options})
-        predictor._restore(content["state"])
-        # Unlike a state_dict's, a file's options also govern a later calibration.
-        settings = predictor._current_settings()
-        method = predictor._settings.method if content.get("auto_method") else settings.method
-        predictor._settings = replace(settings, method=method)
+        switches = {name: bool(options[name]) for name in SWITCHES if name in options}
+        predictor._restore(content["state"], **switches)
         return predictor
-
-    def _restore(self, saved: Mapping[str, Tensor]) -> None:
-        if not all(isinstance(saved.get(name), Tensor) for name in self._buffers):
-            raise InputError("The calibration lacks some of its tensors. Calibrate again.")
-        with torch.inference_mode(False):
-            tensors = {name: saved[name].to(self.calls.device, copy=True) for name in self._buffers}
-            state = read_state(self._settings, tensors) if len(tensors["header"]) else None
-        self._adopt(state.tensors if state else tensors, state)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        saved = {name: state_dict.get(prefix + name) for name in self._buffers}
-        present = {name: tensor for name, tensor in saved.items() if tensor is not None}
-        if present:
-            self._restore(present)
-            state_dict.update({prefix + name: tensor for name, tensor in self._buffers.items()})
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow a change of device, and no change of dtype."""
-
-        def follow(tensor: Tensor) -> Tensor:
-            device = fn(tensor.new_empty(0, dtype=torch.int64)).device
-            with torch.inference_mode(False):
-                return tensor if device.type == "mps" else tensor.to(device)
-
-        before = self.calls.device
-        super()._apply(follow, recurse)
-        if self._engine and self.calls.device != before:
-            self._engine = Engine(self._engine.state)
-        return self

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cpcmulti.errors import InputError
@@ -19,8 +20,15 @@ from cpcmulti.scores import SCORES, Score
 Function = Callable[[Tensor], Tensor]
 
 
+class _Default(float):
+    """Tells an alpha that nobody chose, which a loaded state may replace, from a chosen 0.1."""
+
+
+DEFAULT_ALPHA = _Default(0.1)
+
+
 def as_alpha(alpha: Any) -> float:
-    if isinstance(alpha, Tensor) and alpha.numel() == 1:
+    if isinstance(alpha, Tensor) and alpha.numel() == 1 and alpha.dtype != torch.bfloat16:
         alpha = alpha.detach().cpu().numpy().reshape(())[()]
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise InputError(

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import NDArray
@@ -11,10 +11,11 @@ from torch import Tensor
 
 from cpcmulti.errors import InputError
 from cpcmulti.methods.base import Calibration, Method
-from cpcmulti.scores import Softmax
+from cpcmulti.methods.scorer import Scorer
 from cpcmulti.settings import Settings, describe, rebuild
 
 FORMAT_VERSION = 1
+SWITCHES = ("smooth", "match_sizes", "non_empty")
 
 _DTYPES = {
     "header": torch.uint8,  # JSON, so that a state_dict holds nothing but tensors
@@ -24,12 +25,11 @@ _DTYPES = {
     "ties": torch.int64,
     "summary": torch.float64,
 }
+NAMES = tuple(_DTYPES)
 
 
 def empty_tensors() -> dict[str, Tensor]:
-    return {name: torch.empty(0, dtype=dtype) for name, dtype in _DTYPES.items()} | {
-        "calls": torch.tensor(0)
-    }
+    return {name: torch.empty(0, dtype=dtype, device="cpu") for name, dtype in _DTYPES.items()}
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,10 @@ class State:
     num_classes: int
     labels: NDArray
     groups: NDArray
-    tensors: Mapping[str, Any]
+    tensors: Mapping[str, Tensor]
+
+    def to(self, device: torch.device) -> "State":
+        return replace(self, tensors={name: x.to(device) for name, x in self.tensors.items()})
 
     def on(self, device: torch.device) -> Calibration:
         scores, ties, summary = (
@@ -73,11 +76,20 @@ def signature(settings: Settings) -> dict[str, Any]:
     }
 
 
+def make_header(state: State, alpha: float, is_auto: bool) -> Tensor:
+    header = {
+        "version": FORMAT_VERSION,
+        "num_classes": state.num_classes,
+        "alpha": alpha,
+        "is_auto": is_auto,
+        **signature(state.settings),
+        **{name: getattr(state.settings, name) for name in SWITCHES},
+    }
+    return torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8).clone()
+
+
 def make_state(settings: Settings, num_classes: int, tensors: Mapping[str, Tensor]) -> State:
     assert settings.method is not None
-    header = {"version": FORMAT_VERSION, "num_classes": num_classes, **signature(settings)}
-    encoded = torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8)
-    tensors = {**tensors, "header": encoded.clone().to(tensors["scores"].device)}
     labels, groups = (tensors[name].cpu().numpy().copy() for name in ("labels", "groups"))
     return State(settings, settings.method, num_classes, labels, groups, tensors)
 
@@ -92,24 +104,22 @@ def check_version(version: object, what: str) -> None:
 
 def _merge(settings: Settings, saved: Mapping[str, Any]) -> Settings:
     """Options left at their defaults take the saved values, and the others must match them."""
-    own = signature(settings)
-    defaults = {"method": None, "score": describe(Softmax()), "temperature": 1, "class_names": None}
-    for name in ("input_type", *defaults):
-        chosen = name not in defaults or own[name] != defaults[name]
-        if chosen and saved[name] is not None and own[name] != saved[name]:
+    own, defaults = signature(settings), signature(Settings(None, Scorer(), None, settings.seed))
+    for name, value in own.items():
+        if value != defaults[name] and saved[name] not in (None, value):
             raise InputError(
                 f"The calibration was made with {name} = {saved[name]}, but this predictor has "
-                f"{own[name]}. Create it with the saved value, or calibrate it anew."
+                f"{value}. Create it with the saved value, or calibrate it anew."
             )
     score = settings.scorer.score
     if own["score"] != saved["score"]:
         score = rebuild(saved["score"], "score")
-    return replace(
-        settings,
-        method=settings.method or rebuild(saved["method"], "method"),
-        scorer=replace(settings.scorer, score=score, temperature=saved["temperature"]),
-        class_names=tuple(saved["class_names"] or ()) or settings.class_names,
-        seed=saved["seed"],
+    return Settings(
+        settings.method or rebuild(saved["method"], "method"),
+        Scorer(score, saved["input_type"], saved["temperature"], settings.scorer.check_values),
+        tuple(saved["class_names"] or ()) or settings.class_names,
+        saved["seed"],
+        **{name: getattr(settings, name) or saved[name] for name in SWITCHES},
     )
 
 
@@ -126,8 +136,16 @@ def _is_whole(state: State) -> bool:
     )
 
 
-def read_state(settings: Settings, tensors: Mapping[str, Tensor]) -> State:
-    """The state that saved `tensors` hold, for a predictor with these `settings`."""
+class Saved(NamedTuple):
+    state: State
+    alpha: float
+    is_auto: bool
+
+
+def read_state(
+    settings: Settings, tensors: Mapping[str, Tensor], device: torch.device, **switches: Any
+) -> Saved:
+    """A copy of what `tensors` hold, for a predictor with `settings`. `switches` prevail."""
     damaged = "The calibration is damaged, or does not fit class_names. Calibrate again."
     if tensors["scores"].dtype != torch.float64 or tensors["summary"].element_size() < 4:
         raise InputError(
@@ -137,9 +155,12 @@ def read_state(settings: Settings, tensors: Mapping[str, Tensor]) -> State:
     try:
         header = json.loads(tensors["header"].cpu().numpy().tobytes())
         check_version(header["version"], "The calibration")
-        state = make_state(_merge(settings, header), header["num_classes"], tensors)
+        merged = replace(_merge(settings, header), **switches)
+        copies = {name: tensors[name].to(device, copy=True) for name in NAMES if name != "header"}
+        state = make_state(merged, header["num_classes"], copies)
+        saved = Saved(state, header["alpha"], header["is_auto"] and settings.method is None)
     except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
         raise InputError(damaged) from error
     if not _is_whole(state):
         raise InputError(damaged)
-    return state
+    return saved

@@ -37,7 +37,9 @@ class RankBrackets:
     def __init__(self, table: ScoreTable, typicality: Tensor, slack: float) -> None:
         self.counts, self.starts, K = table.counts, table.starts, len(table.counts)
         classes = torch.repeat_interleave(table.counts)
-        ascending = (2 * table.starts + table.counts - 1)[classes] - torch.arange(len(classes))
+        ascending = (2 * table.starts + table.counts - 1)[classes] - torch.arange(
+            len(classes), device="cpu"
+        )
         self.low, high = bracket(typicality[ascending], slack)
         self.low_keys, self.high_keys = _keys(classes, self.low), _keys(classes, high)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cpcmulti.core.devices import chunks, from_host
 from cpcmulti.core.sampler import draw_unsorted_ranks, enumerate_ranks, generator_for
+from cpcmulti.errors import InputError
 
 ENUMERATION_LIMIT = 100_000
 DEFAULT_DRAWS = 9_999
@@ -71,13 +72,15 @@ def null_law(
         exact: False samples even a law that could be enumerated.
         seed: With n and m, it decides the draws.
     """
+    if n < 0 or m < 1 or draws < 1:
+        raise InputError(f"n, m and draws are {n}, {m} and {draws}. Give at least 0, 1 and 1.")
     cpu = torch.device("cpu")
     enumerated = exact and math.comb(n + m, m) <= ENUMERATION_LIMIT
     if enumerated:
         ranks = enumerate_ranks(n, m)
         parts = [statistic(ranks[rows]) for rows in chunks(len(ranks), m, cpu)]
     else:
-        generator, count = generator_for(seed, n, m), torch.tensor(n)
+        generator, count = generator_for(seed, n, m), torch.tensor(n, device=cpu)
         sizes = (len(range(draws)[rows]) for rows in chunks(draws, m, cpu))
         parts = [statistic(draw_unsorted_ranks(count, m, size, generator)) for size in sizes]
     values, counts = np.unique(torch.cat(parts).double().numpy(), return_counts=True)

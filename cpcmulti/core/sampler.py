@@ -59,4 +59,4 @@ def enumerate_ranks(n: int, m: int) -> Tensor:
 def generator_for(seed: int, n: int, m: int) -> torch.Generator:
     """A CPU generator that depends on (seed, n, m) alone, not on what was drawn before."""
     state = np.random.SeedSequence([n, m, seed]).generate_state(1, np.uint64)
-    return torch.Generator().manual_seed(int(state[0]))
+    return torch.Generator("cpu").manual_seed(int(state[0]))

@@ -22,8 +22,8 @@ _PENDING_INPUTS = 2**17
 
 def _needed_ranks(best_case: Keeps, counts: Tensor, m: int, quorums: Tensor) -> Tensor:
     """For each quorum j and class, the least rank that j inputs of a kept item must reach."""
-    classes = torch.arange(len(counts)).repeat(len(quorums))
-    ahead = torch.arange(m) < (quorums.repeat_interleave(len(counts)) - 1)[:, None]
+    classes = torch.arange(len(counts), device="cpu").repeat(len(quorums))
+    ahead = torch.arange(m, device="cpu") < (quorums.repeat_interleave(len(counts)) - 1)[:, None]
     n = counts[classes]
     low, high = torch.zeros_like(n), n.clone()
     for _ in range(int(counts.max()).bit_length()):
@@ -55,7 +55,7 @@ class RankScreen:
 
     def __init__(self, brackets: RankBrackets, m: int, best_case: Keeps, always: Tensor) -> None:
         self.brackets, self.m, self.always = brackets, m, always
-        quorums = torch.linspace(1, m, min(m, 5)).round().long()
+        quorums = torch.linspace(1, m, min(m, 5), device="cpu").round().long()
         bars = brackets.least_typicality(_needed_ranks(best_case, brackets.counts, m, quorums))
         self.bars, self.quorums = bars, quorums.float()
 
@@ -82,7 +82,7 @@ class RankScreen:
     ) -> tuple[Tensor, Tensor]:
         """The sets `[count, K]`, and which items `[count]` the dense path must redo."""
         mask = self.always.repeat(count, 1)
-        first_class, in_doubt = torch.empty(count, self.m), []
+        first_class, in_doubt = self.bars.new_empty(count, self.m), []
         pairs: list[Tensor] = []
         columns: list[Tensor] = []
         for rows in chunks(count, self.m * mask.shape[1], mask.device):

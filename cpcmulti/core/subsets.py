@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from cpcmulti.core.sampler import enumerate_ranks, generator_for, sample_ranks
@@ -46,7 +45,7 @@ def plan_subsets(n: int, m: int, draws: int, seed: int) -> Subsets:
         ranks = enumerate_ranks(n, m)[:-1]  # the last is the item itself
     else:
         ranks = sample_ranks(n, m, draws, generator=generator_for(seed, n, m))
-    subsets = (ranks + torch.arange(m)).numpy().astype(np.int32)
+    subsets = (ranks.numpy() + np.arange(m)).astype(np.int32)
     is_plain = subsets[:, -1] < n
     mixed = subsets[~is_plain]
 

@@ -1,7 +1,8 @@
 """Labels, class names and observation ids."""
 
+import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,24 @@ from cpcmulti.errors import InputError
 
 def _plain(value: Any) -> Any:
     # Tensors hash by identity, so equal ids would look distinct.
-    if isinstance(value, Tensor | np.generic | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    return value.decode() if isinstance(value, bytes) else value
+    if isinstance(value, Tensor | np.generic | np.ndarray):
+        value = value.item() if math.prod(value.shape) == 1 else tuple(value.flatten().tolist())
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.decode(errors="surrogateescape") if isinstance(value, bytes) else value
 
 
 def as_list(values: Any, name: str) -> list[Any]:
     """Python values from a one-dimensional tensor, array, series or list."""
-    if getattr(values, "ndim", 1) != 1 or isinstance(values, str) or not isinstance(values, Iterable):
+    if isinstance(values, Mapping | Set):
+        raise InputError(
+            f"{name} is a {type(values).__name__}. Give a list, in the order of the outputs."
+        )
+    if (
+        getattr(values, "ndim", 1) != 1
+        or isinstance(values, str)
+        or not isinstance(values, Iterable)
+    ):
         found = f"has shape {list(values.shape)}" if hasattr(values, "shape") else f"is {values!r}"
         raise InputError(f"{name} {found}. Give a one-dimensional sequence.")
     plain = values.tolist() if hasattr(values, "tolist") else list(values)
@@ -40,8 +51,6 @@ def check_length(name: str, found: int, expected: int, of: str = "rows of output
 def as_class_names(names: Iterable[Any] | None) -> tuple[str, ...] | None:
     if names is None:
         return None
-    if isinstance(names, dict | set):
-        raise InputError("class_names must be a list, in the order of the model's outputs.")
     texts = tuple(map(str, as_list(names, "class_names")))
     if repeated := [name for name, count in Counter(texts).items() if count > 1]:
         raise InputError(f"class_names holds {repeated[0]!r} twice. Give each class its own name.")
@@ -85,10 +94,23 @@ def _from_names(labels: list[Any], class_names: Sequence[str] | None) -> NDArray
         ) from None
 
 
+def _largest_exact_integer(values: Any) -> float:
+    if isinstance(values, Tensor) and values.is_floating_point():
+        return 2 / torch.finfo(values.dtype).eps
+    is_float_array = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+    return 2 / float(np.finfo(values.dtype if is_float_array else float).eps)
+
+
 def as_ids(values: Any) -> list[Hashable]:
     ids = as_list(values, "groups")
     if not set(map(type, ids)) <= {int, str}:
+        largest = _largest_exact_integer(values)
         for row, value in enumerate(ids):
+            if isinstance(value, float) and abs(value) >= largest:
+                raise InputError(
+                    f"groups[{row}] is the float {value!r}, too large to be told from its "
+                    "neighbours. Read the ids as integers or strings."
+                )
             if value is None or not isinstance(value, Hashable) or value != value:
                 raise InputError(
                     f"groups[{row}] is {value!r}. Give every input an integer or string id; an "

@@ -34,7 +34,11 @@ def as_outputs(values: Any) -> Tensor:
     outputs = as_tensor(values, "outputs")
     if outputs.is_complex():
         raise InputError("outputs holds complex numbers. Give real logits or probabilities.")
-    return outputs if outputs.is_floating_point() else outputs.double()
+    if outputs.layout != torch.strided or outputs.is_nested:
+        raise InputError("outputs is sparse or nested. Give a plain tensor, with mask= or groups=.")
+    return (
+        outputs if outputs.is_floating_point() and outputs.element_size() > 1 else outputs.double()
+    )
 
 
 def check_classes(outputs: Tensor, num_classes: int, source: str) -> None:

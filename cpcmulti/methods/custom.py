@@ -60,7 +60,7 @@ class Statistic(_UsersMethod):
     def bind(self, sizes: NDArray, m: int, device: torch.device) -> BoundStatistic:
         n = from_host(sizes.astype(np.float64), device)
         return lambda ranks, size: _checked(
-            self.function(ascending(ranks) / n[size][..., None]), ranks.shape[:-1]
+            self.function((ascending(ranks) / n[size][..., None]).contiguous()), ranks.shape[:-1]
         )
 
 

@@ -19,6 +19,7 @@ from cpcmulti.methods.base import Assumption, Calibration, Dense, Method, Screen
 from cpcmulti.methods.scorer import Scorer
 
 _FEWEST_MATCHED = 20
+_MOSTLY = 0.6  # at most half are larger than the median item of a batch that is like them
 
 
 def _after_fusion(scorer: Scorer) -> Scorer:
@@ -165,12 +166,12 @@ class Observation(Method):
             score = score.where((rank > 0) & (counts > 0), math.inf)
             return bracket(scorer.typicality_of_scores(score), slack)
 
-        needed = torch.tensor([lowest_kept_rank(n, level) for n in counts.tolist()])
+        needed = counts.new_tensor([lowest_kept_rank(n, level) for n in counts.tolist()])
         low, high = typicality_at(needed)[0], typicality_at(needed + calibration.smooth)[1]
 
         def apply(block: Block, noise: Noise) -> tuple[Tensor, Tensor]:
-            mask = torch.empty(len(block), len(low), dtype=torch.bool)
-            undecided = torch.empty(len(block), dtype=torch.bool)
+            mask = low.new_empty(len(block), len(low), dtype=torch.bool)
+            undecided = mask.new_empty(len(block))
             for rows in chunks(len(block), block.item_size, mask.device):
                 typicality = scorer.float32_evidence(block[rows]).mean(1).log_softmax(-1)
                 nearest = torch.minimum(typicality - low, high - typicality).amax(1)
@@ -195,10 +196,10 @@ class Observation(Method):
                 f"judged on {used} of its inputs, taken at random. The guarantee holds. Calibrate "
                 "on larger observations to use them all."
             )
-        if not calibration.match_sizes and 2 * m <= (usual := np.median(sizes)):
+        if not calibration.match_sizes and (sizes > m).mean() >= _MOSTLY:
             return (
-                f"These items have about {m} input(s), but the calibration observations had about "
-                f"{usual:g}, so coverage may fall short. Pass match_sizes=True to compare each "
-                "item with observations cut to its size."
+                f"Items of {m} input{'s' * (m > 1)} are smaller than most calibration observations "
+                f"(median {np.median(sizes):g}), so coverage may fall well short. Create the "
+                "predictor with match_sizes=True, which cuts those to each item's size."
             )
         return None

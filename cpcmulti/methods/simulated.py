@@ -41,7 +41,7 @@ class StatisticMethod(RankMethod):
 
     def compute_law(self, n: int, m: int, seed: int) -> NullLaw:
         statistic = self.bind(np.array([n]), m, torch.device("cpu"))
-        first = torch.zeros(1, dtype=torch.int64)
+        first = torch.zeros(1, dtype=torch.int64, device="cpu")
         return null_law(
             lambda ranks: statistic(ranks, first),
             n,

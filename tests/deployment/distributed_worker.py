@@ -93,11 +93,22 @@ def errors(rank, count):
     return found, predictor.p_values(TESTS).tolist()
 
 
+class Trainee(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.network, self.predictor = nn.BatchNorm1d(3), ConformalPredictor()
+
+    def forward(self, inputs):
+        return self.network(inputs)
+
+
 def rank_zero_alone(rank, count):
-    model = nn.parallel.DistributedDataParallel(nn.BatchNorm1d(3))
+    model, found = nn.parallel.DistributedDataParallel(Trainee()), None
     if rank == 0:
-        return len(ConformalClassifier(model).calibrate([(OUTPUTS, LABELS)])(TESTS))
-    return None
+        model.module.predictor.calibrate(OUTPUTS, LABELS)
+        found = len(ConformalClassifier(model).calibrate([(OUTPUTS, LABELS)])(TESTS))
+    model(OUTPUTS).sum().backward()  # DDP now copies rank 0's buffers to the others
+    return found, model.module.predictor.is_calibrated
 
 
 def tied_inputs(rank, count):

@@ -38,7 +38,8 @@ def test_an_error_on_one_rank_reaches_all_and_loses_nothing(ranks):
 
 
 def test_a_call_on_rank_zero_alone_returns(ranks):
-    assert ranks[0]["rank_zero_alone"] == len(worker.TESTS)
+    assert ranks[0]["rank_zero_alone"] == (len(worker.TESTS), True)
+    assert ranks[1]["rank_zero_alone"] == (None, False)
 
 
 def test_ranks_do_not_share_the_uniforms_of_their_test_inputs(ranks):

@@ -24,8 +24,8 @@ class OnlyCuda(TorchDispatchMode):
 
 
 def on_fake_cuda(predictor):
-    for name, tensor in predictor._buffers.items():
-        predictor._buffers[name] = torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
+    predictor.to("cuda")
+    assert all(tensor.is_cuda for tensor in predictor.state_dict().values())
     return torch.empty(50, 3, 6, device="cuda")
 
 
@@ -63,4 +63,5 @@ def test_a_file_saved_from_a_gpu_loads_on_a_cpu(tmp_path, monkeypatch):
         patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:0")
         predictor.save(tmp_path / "c.pt")
     assert b"cuda:0" in (tmp_path / "c.pt").read_bytes()
-    assert torch.equal(type(predictor).load(tmp_path / "c.pt").scores, predictor.scores)
+    loaded = type(predictor).load(tmp_path / "c.pt")
+    assert torch.equal(loaded(items(20, 3)).mask, predictor(items(20, 3)).mask)

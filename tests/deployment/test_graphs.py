@@ -111,5 +111,20 @@ def test_an_exported_network_runs_without_cpcmulti(tmp_path):
 
 
 def test_what_cannot_be_exported_says_so(device):
-    with pytest.raises(InputError, match="fused cannot be compiled or exported"):
+    with pytest.raises(InputError, match="cannot be exported"):
         classifier_for("fused", device).export(items(2, 3, device=device))
+
+
+def test_fused_runs_beside_a_compiled_network_but_not_in_its_graph(device):
+    classifier, inputs = classifier_for("fused", device), items(9, 3, device=device)
+    with pytest.raises(RuntimeError, match="without fullgraph"):
+        torch.compile(classifier, backend="eager", fullgraph=True)(inputs)
+    torch.compiler.reset()
+    compiled = torch.compile(classifier, backend="eager")
+    assert torch.equal(compiled(inputs).mask, classifier(inputs).mask)
+
+
+def test_a_compiled_classifier_warns_of_small_items(device):
+    compiled = torch.compile(classifier_for("observation", device), backend="eager", fullgraph=True)
+    with pytest.warns(UserWarning, match="match_sizes"):
+        compiled(items(4, 1, device=device))

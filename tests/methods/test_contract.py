@@ -148,7 +148,7 @@ def test_a_saved_predictor_goes_on_as_the_original(name, tmp_path, device):
     outputs = items(30, 3, device=device)
     predictor(outputs)
     predictor.save(tmp_path / "calibration.pt")
-    fresh = ConformalPredictor(0.2, smooth=True)
+    fresh = ConformalPredictor()
     fresh.load_state_dict(predictor.state_dict(), strict=True)
     expected = predictor(outputs).mask
     for restored in (ConformalPredictor.load(tmp_path / "calibration.pt"), fresh):

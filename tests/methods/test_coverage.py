@@ -1,4 +1,4 @@
-"""Coverage in simulations. Each class is one trial, with calibration data and an item of its own."""
+"""Coverage in simulations. Each class is one trial, with its own calibration data and item."""
 
 import math
 

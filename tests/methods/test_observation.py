@@ -122,17 +122,23 @@ def test_auto_follows_the_groups_and_the_guarantee_says_so():
 
 
 @pytest.mark.parametrize(
-    ("match_sizes", "m", "message"), [(False, 2, "match_sizes=True"), (True, 9, "judged on 6")]
+    ("match_sizes", "m", "message"), [(False, 5, "match_sizes=True"), (True, 9, "judged on 6")]
 )
 def test_items_of_an_unusual_size_warn_once(match_sizes, m, message):
     predictor = calibrated(*_data(), match_sizes=match_sizes)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        predictor(np.zeros((2, 5, 4)))
+        predictor(np.zeros((2, 6, 4)))
         assert not caught
         predictor(np.zeros((2, m, 4)))
         predictor(np.zeros((2, m, 4)))
     assert [message in str(warning.message) for warning in caught] == [True]
+
+
+def test_the_guarantee_doubts_itself_for_small_items():
+    predictor = calibrated(*_data())
+    assert "match_sizes=True" in str(predictor.guarantee_for(4))
+    assert predictor.guarantee_for(6).caution is None
 
 
 def test_an_id_with_two_labels_is_named():

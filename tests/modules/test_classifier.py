@@ -33,7 +33,7 @@ class Network(nn.Module):
         )
 
     def forward(self, images):
-        self.seen += len(images)
+        self.seen += images.shape[0]
         return self.wrap(self.drop(self.norm(images))[:, :, 0, 0])
 
 
@@ -75,7 +75,11 @@ def test_calibration_keeps_scores_and_runs_each_input_once(capsys):
     classifier = ConformalClassifier(Network()).calibrate(loader(as_images(OUTPUTS), LABELS))
     assert "Calibrating" in capsys.readouterr().err
     assert classifier.model.seen == 90
-    floats = [tensor for tensor in classifier.predictor.buffers() if tensor.is_floating_point()]
+    floats = [
+        tensor
+        for tensor in classifier.predictor.state_dict().values()
+        if tensor.is_floating_point()
+    ]
     assert sum(tensor.numel() for tensor in floats) == 90
 
 
@@ -121,8 +125,9 @@ _PADDED = torch.cat([_WHOLE, torch.full_like(_WHOLE[:, :1], math.nan)], 1)
         loader(_WHOLE, LABELS[::3]),
         loader(_WHOLE, LABELS.view(30, 3), IDS[::3], batch_size=1),
         loader(_PADDED, LABELS[::3], (torch.arange(4) < 3).expand(30, 4)),
+        loader(_PADDED, LABELS[::3], (torch.arange(4) < 3).long().expand(30, 4)),
     ],
-    ids=["spread_ids", "string_ids", "whole_items", "items_with_ids", "padded_items"],
+    ids=["spread_ids", "string_ids", "whole_items", "items_with_ids", "padded", "padded_by_0_1"],
 )
 def test_loaders_of_observations(batches):
     classifier = ConformalClassifier(Network()).calibrate(batches, progress=False)
@@ -173,3 +178,12 @@ def test_mistakes_are_named():
         wrapped().calibrate([])
     with pytest.raises(InputError, match="one form"):
         wrapped().calibrate([(as_images(OUTPUTS), LABELS), (as_images(OUTPUTS), LABELS, IDS)])
+    with pytest.raises(InputError, match="DataLoader"):
+        wrapped().calibrate(TensorDataset(as_images(OUTPUTS), LABELS))
+
+
+def test_an_exported_network_can_be_wrapped():
+    shapes = ({0: torch.export.Dim.DYNAMIC},)
+    program = torch.export.export(Network().eval(), (as_images(OUTPUTS),), dynamic_shapes=shapes)
+    found = wrapped(program.module()).p_values(as_images(TESTS))
+    assert torch.equal(found, wrapped().p_values(as_images(TESTS)))

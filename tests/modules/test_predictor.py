@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from cpcmulti import ConformalPredictor, ConformalWarning, InputError, NotCalibratedError, methods
+from cpcmulti.core.cache import TABLES
 from tests.support import calibrated, example, items, labels_for, logits_for
 
 LABELS = labels_for([20, 20, 20])
@@ -222,6 +223,9 @@ def _with(values, index, value):
         ((OUTPUTS, ["oak"] * 60), "class_names="),
         ((OUTPUTS, LABELS, range(59)), "groups has length 59"),
         ((OUTPUTS, LABELS, [math.nan] * 60), r"groups\[0\]"),
+        ((OUTPUTS, LABELS, dict.fromkeys(range(60), 1)), "groups is a dict"),
+        ((OUTPUTS, LABELS, 1e9 + torch.arange(60.0)), "too large"),
+        ((OUTPUTS.to_sparse(), LABELS), "sparse"),
         ((OUTPUTS[:, :1], LABELS), "K of 2 or more"),
         ((TESTS, LABELS), r"\[n, K\]"),
         ((OUTPUTS[:0], LABELS[:0]), "empty"),
@@ -295,3 +299,21 @@ def test_the_core_imports_nothing_heavier_than_torch():
         "print(*{'scipy', 'timm', 'torchvision', 'matplotlib', 'torch._dynamo'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda i: torch.tensor([i]), lambda i: ("site", torch.tensor(i)), lambda i: bytes([255, i])],
+)
+def test_equal_ids_are_equal_however_they_are_wrapped(wrap):
+    sets = calibrated(OUTPUTS, LABELS)(TESTS[:3, 0], groups=[wrap(1), wrap(1), wrap(2)])
+    assert sets.input_counts.tolist() == [2, 1]
+
+
+@pytest.mark.parametrize("method", methods.METHODS)
+def test_another_default_device_changes_nothing(method):
+    tests = items(1600, 7, 3)
+    TABLES.clear()
+    with torch.device("meta"):
+        found = calibrated(OUTPUTS, LABELS, method=method)(tests).mask
+    assert torch.equal(found, calibrated(OUTPUTS, LABELS, method=method)(tests).mask)

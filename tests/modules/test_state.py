@@ -34,7 +34,7 @@ def test_a_warm_predictor_survives(change, method):
 
 def test_state_follows_the_device():
     predictor = example().to("meta")
-    assert {tensor.device.type for tensor in predictor.buffers()} == {"meta"}
+    assert {tensor.device.type for tensor in predictor.state_dict().values()} == {"meta"}
 
 
 def test_a_calibration_made_in_inference_mode_works_outside_it():
@@ -118,7 +118,7 @@ class _RunsCode:
 
 
 def _flip_a_score(path):
-    data, wanted = bytearray(path.read_bytes()), example().scores.numpy().tobytes()
+    data, wanted = bytearray(path.read_bytes()), example().state_dict()["scores"].numpy().tobytes()
     data[data.index(wanted)] ^= 1
     path.write_bytes(data)
 
@@ -141,3 +141,57 @@ def test_a_bad_file_is_refused_with_the_cause(spoil, message, tmp_path):
     with pytest.raises(InputError, match=message):
         ConformalPredictor.load(tmp_path / "c.pt")
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_fresh_module_takes_every_option_from_a_state_dict_and_keeps_it():
+    options = {"score": "aps", "input_type": "probabilities", "match_sizes": True, "smooth": True}
+    labels = labels_for([20] * 6)
+    outputs = logits_for(labels, 6, 3).softmax(1)
+    source, fresh = ConformalPredictor(method="majority", **options), ConformalPredictor()
+    source.calibrate(outputs, labels).alpha = 0.3
+    fresh.load_state_dict(source.state_dict())
+    fresh.calibrate(outputs, labels)
+    assert (fresh.alpha, fresh.method) == (0.3, "majority")
+    assert {name: getattr(fresh, name) for name in options} == options
+
+
+def test_an_alpha_that_was_chosen_outlasts_a_state_dict_even_if_it_is_the_default():
+    chosen = ConformalPredictor(alpha=0.1)
+    chosen.load_state_dict(example(alpha=0.3).state_dict())
+    assert chosen.alpha == 0.1
+
+
+def test_load_changes_the_options_that_it_is_given(tmp_path):
+    example("auto", smooth=True, non_empty=True).save(tmp_path / "c.pt")
+    loaded = ConformalPredictor.load(tmp_path / "c.pt", smooth=False, alpha=0.2)
+    assert (loaded.alpha, loaded.smooth, loaded.non_empty) == (0.2, False, True)
+    labels = labels_for([20] * 6)
+    assert loaded.calibrate(logits_for(labels, 6, 0), labels, range(120)).method == "observation"
+
+
+def test_an_option_cannot_be_set_to_no_effect():
+    with pytest.raises(AttributeError, match="constructor"):
+        example().match_sizes = True
+
+
+def test_copying_buffers_between_modules_leaves_each_calibration_whole():
+    source, target = example(counts=(10, 30) * 3), example()
+    for new, old in zip(source.buffers(), target.buffers(), strict=True):
+        old.copy_(new)
+    assert torch.equal(target.p_values(TESTS), example().p_values(TESTS))
+
+
+def test_a_copy_made_in_inference_mode_works_outside_it():
+    predictor = example()
+    with torch.inference_mode():
+        twin = copy.deepcopy(predictor)
+    assert torch.equal(twin(TESTS).mask, predictor(TESTS).mask)
+
+
+def test_a_module_built_on_the_meta_device_loads():
+    with torch.device("meta"):
+        assigned, emptied = ConformalPredictor(), ConformalPredictor().to("meta")
+    assigned.load_state_dict(example().state_dict(), assign=True)
+    emptied.to_empty(device="cpu").load_state_dict(example().state_dict())
+    for module in (assigned, emptied):
+        assert torch.equal(module(TESTS).mask, example()(TESTS).mask)
