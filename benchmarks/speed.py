@@ -4,6 +4,7 @@ import json
 import statistics
 import subprocess
 import sys
+import time
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -34,14 +35,15 @@ def _dense(predictor: ConformalPredictor, items: torch.Tensor) -> object:
 
 
 def _timed(works: dict[str, Work], work: Workload, rounds: int) -> Rows:
-    times = in_turn({"floor": work.floor, **works}, rounds, torch.device(work.device))
-    return {
-        name: {"ms": 1e3 * time, "floors": time / times["floor"]} for name, time in times.items()
-    }
+    # The floor runs twice and the better one counts, since the work before it can slow it down.
+    turns = {"floor": work.floor, "floor again": work.floor, **works}
+    times = in_turn(turns, rounds, torch.device(work.device))
+    times["floor"] = min(times["floor"], times.pop("floor again"))
+    return {name: {"ms": 1e3 * t, "floors": t / times["floor"]} for name, t in times.items()}
 
 
 def warm_calls(work: Workload, rounds: int) -> Rows:
-    """Sets for the whole batch, ours and the peers'. A slow peer's time is scaled from a slice."""
+    """Sets for the whole batch, ours and the peers'. A slow peer gets a few items, once."""
     ours = {name: work.predictor(name) for name in METHODS if name != "fused"}
     wilcoxon, weak = ours["wilcoxon"], replace(work, signal=0.0)
     works: dict[str, Work] = {name: partial(ours[name], work.items) for name in ours} | {
@@ -57,13 +59,19 @@ def warm_calls(work: Workload, rounds: int) -> Rows:
         works["wilcoxon, unchecked"] = partial(unchecked, work.items)
         works["wilcoxon, compiled"] = partial(torch.compile(unchecked, fullgraph=True), work.items)
     peers = available_peers()
+    calls = {
+        name: partial(peer.calibrate(work), work.items[: peer.most_items])
+        for name, peer in peers.items()
+    }
+    rows = _timed(works | {k: calls[k] for k in peers if not peers[k].most_items}, work, rounds)
     for name, peer in peers.items():
-        works[name] = partial(peer.calibrate(work), work.items[: peer.most_items])
-    rows = _timed(works, work, rounds)
-    for name, peer in peers.items():
-        theirs = torch.as_tensor(works[name]()).cpu()
+        start = time.perf_counter()
+        theirs = calls[name]().cpu()
+        if peer.most_items:
+            name = f"{name}, {len(theirs)} items only"
+            ms = 1e3 * (time.perf_counter() - start)
+            rows[name] = {"ms": ms, "floors": ms / rows["floor"]["ms"]}
         mask = ours[peer.method](work.items[: len(theirs)]).mask.cpu()
-        rows[name] = {unit: value * work.B / len(theirs) for unit, value in rows[name].items()}
         rows[name]["disagreement"] = float((theirs != mask).double().mean())
         if rows[name]["disagreement"] > 1e-3:
             raise click.ClickException(f"{name} does not give our sets: {rows[name]}")
@@ -85,7 +93,7 @@ def _cold_start(work: Workload, method: str, items: torch.Tensor) -> dict[str, f
 
 
 def cold_starts(work: Workload, rounds: int) -> Rows:
-    """Calibration, the null laws (a first call on one item), and a first call that includes them."""
+    """Calibration, the null laws (a first call on one item), and a first call with them."""
     rows, device = {}, torch.device(work.device)
     for method in FAMILIES:
         items = work.items[: FUSED_ITEMS if method == "fused" else None]
@@ -125,8 +133,8 @@ def sweeps(work: Workload, rounds: int) -> Rows:
             name: partial(w.predictor(), w.items) for name, w in loads.items()
         }
         times = in_turn(works, rounds, torch.device(work.device))
-        for name, time in times.items():
-            rows[name] = {"ms": 1e3 * time, "growth": time / times[f"{letter}={value}"]}
+        for name, t in times.items():
+            rows[name] = {"ms": 1e3 * t, "growth": t / times[f"{letter}={value}"]}
     return rows
 
 

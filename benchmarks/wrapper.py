@@ -37,12 +37,11 @@ def main(device_name: str, rounds: int, items: int) -> None:
     if device.type == "cuda":
         works["network, compiled"] = partial(torch.compile(network), images.flatten(0, 1))
         works["wrapper, compiled"] = partial(torch.compile(classifier, fullgraph=True), images)
-    first = {}
-    for name, load in fused.items():
-        works[name] = partial(load.predictor("fused"), load.items)
-        first[f"{name}, first call"] = seconds(works[name], device)
     with torch.no_grad():
-        times = in_turn(works, rounds, device) | first
+        times = in_turn(works, rounds, device)
+    calls = {name: partial(load.predictor("fused"), load.items) for name, load in fused.items()}
+    first = {f"{name}, first call": seconds(call, device) for name, call in calls.items()}
+    times |= first | {name: seconds(call, device) for name, call in calls.items()}
 
     # The network's time on 3,000 photos is scaled from its time on the batch.
     photos = times["network"] / (items * work.m) * small.B * small.m
@@ -51,7 +50,7 @@ def main(device_name: str, rounds: int, items: int) -> None:
         "sets / network, one item": times["sets, one item"] / times["network, one item"],
         **{f"{name} / network": times[name] / photos for name in (*fused, *first)},
     }
-    memory = {name: peak_megabytes(works[name], device) for name in fused}
+    memory = {name: peak_megabytes(call, device) for name, call in calls.items()}
     results = {"hardware": hardware(device), "seconds": times, "shares": shares, "peak MB": memory}
     print(json.dumps(results, indent=1))
 

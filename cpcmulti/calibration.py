@@ -97,13 +97,21 @@ class Collector:
         key = call_key(self.settings.seed, self.call.to(device), 1 + process_rank())
         noise = Noise(key, rows.count + torch.arange(len(outputs), device=device))
         classes = from_host(indices, device)
+        scores = outputs.new_empty(len(outputs), dtype=torch.float64)
+        shape = outputs.shape if needs_evidence else (0,)
+        evidence = torch.empty(shape, dtype=torch.float32, device="cpu")
+        if not scorer.shows_bad_values:
+            check_values(outputs, scorer.input_type, first_row=rows.count)
         for part in chunks(len(outputs), outputs.shape[1], device):
             chunk = outputs[part]
-            check_values(chunk, scorer.input_type, first_row=rows.count + part.start)
             rows.like_probabilities = rows.like_probabilities and looks_like_probabilities(chunk)
-            rows.scores.append(scorer.label_scores(chunk, classes[part], noise[part]))
+            scores[part] = scorer.label_scores(chunk, classes[part], noise[part])
             if needs_evidence:
-                rows.evidence.append(scorer.evidence(chunk[:, None], noise[part])[:, 0].cpu())
+                evidence[part] = scorer.evidence(chunk[:, None], noise[part])[:, 0]
+        if scorer.shows_bad_values and not scores.isfinite().all():
+            check_values(outputs, scorer.input_type, first_row=rows.count)
+        rows.scores.append(scores)
+        rows.evidence.append(evidence)
         rows.labels.append(indices)
         rows.count += len(outputs)
 
@@ -144,7 +152,7 @@ class Collector:
         method = settings.method_for(rows.grouped)
         labels = np.concatenate(rows.labels)
         scores = torch.cat([part.to(device) for part in rows.scores])
-        order = lexical_order(from_host(labels, device), scores).cpu()
+        order = lexical_order(from_host(labels, device).int(), scores).cpu()
         groups = np.arange(rows.count)
         if rows.grouped:
             codes, ids = labelling.number_ids(rows.ids)
@@ -153,31 +161,26 @@ class Collector:
 
         key = call_key(settings.seed, self.call.to(device))
         noise = Noise(key, torch.arange(rows.count, device=device))
+        parts = chunks(rows.count, 8, device)
         tensors = {
             "labels": from_host(labels[order.numpy()], device),
             "groups": from_host(groups, device),
             "scores": scores[order.to(device)],
-            "ties": noise.integers(Purpose.TIES, 1)[:, 0],
+            "ties": torch.cat([noise[part].integers(Purpose.TIES, 1)[:, 0] for part in parts]),
             "summary": scores.new_empty(0),
         }
         if method.needs_evidence:
+            evidence = rows.evidence[0] if len(rows.evidence) == 1 else torch.cat(rows.evidence)
+            rows.evidence.clear()
             tensors["summary"] = method.summarize(
-                self._sorted_evidence(order, device),
+                evidence.to(device),
+                order.to(device),
                 tensors["labels"],
                 tensors["groups"],
                 settings.scorer,
                 noise,
             )
         return make_state(replace(settings, method=method), rows.num_classes, tensors)
-
-    def _sorted_evidence(self, order: Tensor, device: torch.device) -> Tensor:
-        parts = self.rows.evidence
-        evidence = parts[0].new_empty(len(order), parts[0].shape[1], device=device)
-        places = order.argsort().to(device).split([len(part) for part in parts])
-        while parts:
-            place = places[len(parts) - 1]
-            evidence[place] = parts.pop().to(device)
-        return evidence
 
     def cautions(self, state: State, alpha: float) -> list[str]:
         """What the user should be warned of, once each."""

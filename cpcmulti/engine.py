@@ -72,8 +72,7 @@ class Engine:
 
     def sets(self, batch: Batch, key: Tensor, alpha: float) -> Tensor:
         # A screen notices bad logits for nothing, so they are checked only if it leaves any.
-        lazily = may_branch(key) and self.state.settings.scorer.is_softmax
-        lazily = lazily and self.state.settings.scorer.input_type == "logits"
+        lazily = may_branch(key) and self.state.settings.scorer.shows_bad_values
         if not lazily:
             self._check(batch)
 

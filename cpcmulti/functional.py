@@ -69,7 +69,7 @@ def ranks(table: ScoreTable, scores: Tensor, *, uniforms: Tensor) -> Tensor:
     """
     check_classes(scores, len(table.counts), "the table")
     ties = _tie_breakers(uniforms, scores.shape[:-1]).flatten()
-    found = class_major_ranks(table, scores.reshape(-1, scores.shape[-1]), ties)
+    found = class_major_ranks(table, scores.reshape(-1, scores.shape[-1]), lambda: ties)
     return found.t().reshape(scores.shape)
 
 

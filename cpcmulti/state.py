@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cpcmulti.core.table import lexical_order
 from cpcmulti.errors import InputError
 from cpcmulti.methods.base import Calibration, Method
 from cpcmulti.methods.scorer import Scorer
@@ -90,7 +91,7 @@ def make_header(state: State, alpha: float, is_auto: bool) -> Tensor:
 
 def make_state(settings: Settings, num_classes: int, tensors: Mapping[str, Tensor]) -> State:
     assert settings.method is not None
-    labels, groups = (tensors[name].cpu().numpy().copy() for name in ("labels", "groups"))
+    labels, groups = (tensors[name].cpu().numpy() for name in ("labels", "groups"))
     return State(settings, settings.method, num_classes, labels, groups, tensors)
 
 
@@ -130,6 +131,7 @@ def _is_whole(state: State) -> bool:
         all(tensors[name].shape == (n,) for name in ("labels", "groups", "scores", "ties"))
         and (summary.shape in ((n,), (n, K))) == state.method.needs_evidence
         and bool(((state.labels >= 0) & (state.labels < K)).all())
+        and bool((lexical_order(tensors["labels"], tensors["scores"]).diff() == 1).all())
         and bool(((state.groups >= 0) & (state.groups < n)).all())
         and not (tensors["scores"].isnan().any() or summary.isnan().any())
         and len(state.settings.class_names or range(K)) == K

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from cpcmulti.core.table import ScoreTable
 
-_MAX_BINS, _MAX_CELLS = 256, 2**21
+_MAX_BINS, _MAX_CELLS = 256, 2**19
 
 
 def bracket(typicality: Tensor, slack: float) -> tuple[Tensor, Tensor]:
     """Float32 bounds on what the cheap arithmetic gives for an exact `typicality`."""
-    relative = 2e-6 * typicality.sign()
-    low, high = typicality * (1 - relative) - slack, typicality * (1 + relative) + slack
-    return low.float(), high.float()
+    middle = typicality.float()
+    relative = 2e-6 * middle.sign()
+    return middle * (1 - relative) - slack, middle * (1 + relative) + slack
 
 
 def _keys(classes: Tensor, values: Tensor) -> Tensor:
@@ -26,7 +26,10 @@ def _keys(classes: Tensor, values: Tensor) -> Tensor:
 
 
 class RankBrackets:
-    """Gives (least, greatest) ranks `[m, P]` for typicality `[m, P]` in the classes `[P]`.
+    """Gives bounds on the ranks `[m, P]` for typicality `[m, P]` in the classes `[P]`.
+
+    The rough bounds cost one look-up in a table of bins. The others cost a search, and differ only
+    within the slack of a calibration score.
 
     Args:
         table: The calibration scores, on the CPU.
@@ -37,42 +40,53 @@ class RankBrackets:
     def __init__(self, table: ScoreTable, typicality: Tensor, slack: float) -> None:
         self.counts, self.starts, K = table.counts, table.starts, len(table.counts)
         classes = torch.repeat_interleave(table.counts)
-        ascending = (2 * table.starts + table.counts - 1)[classes] - torch.arange(
-            len(classes), device="cpu"
-        )
-        self.low, high = bracket(typicality[ascending], slack)
-        self.low_keys, self.high_keys = _keys(classes, self.low), _keys(classes, high)
+        ascending = (2 * table.starts + table.counts - 1)[classes]
+        ascending -= torch.arange(len(classes), device="cpu")
+        self.low, self.high = (edge[ascending] for edge in bracket(typicality, slack))
+        self.low_keys, self.high_keys = _keys(classes, self.low), _keys(classes, self.high)
 
         sample = self.low[:: 1 + len(classes) // 4096].clamp(-1e30, 1e30)
         self.bins, self.origin = max(2, min(_MAX_BINS, _MAX_CELLS // K)), sample.quantile(0.002)
-        self.scale = (self.bins - 1) / (sample.max() - self.origin).clamp(min=1e-30)
+        self.spread = (sample.max() - self.origin).clamp(min=1e-30)
+        self.scale = (self.bins - 1) / self.spread
         lows, highs = (
             self._cells(edge, classes).bincount(minlength=K * self.bins).view(K, -1)
-            for edge in (self.low, high)
+            for edge in (self.low, self.high)
         )
-        # The narrowest type that holds a rank, since these look-ups are bound by the cache.
-        narrow = torch.int16 if table.counts.max() < 2**15 else torch.int32
-        self.binned = [
-            ranks.to(narrow).flatten() for ranks in (highs.cumsum(1) - highs, lows.cumsum(1))
-        ]
+        self.least_in_bin = (highs.cumsum(1) - highs).int().flatten()
+        self.greatest_in_bin = lows.cumsum(1).int().flatten()
 
     def _cells(self, typicality: Tensor, classes: Tensor) -> Tensor:
         # However it rounds, this never falls as typicality grows, which is all the bounds need.
         place = (typicality - self.origin).mul_(self.scale).clamp_(0, self.bins - 1)
         return place.nan_to_num_().long().add_(classes * self.bins)
 
-    def from_bins(self, typicality: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-        """Rough bounds, for the price of a look-up."""
-        cells = self._cells(typicality, classes).flatten()
-        least, greatest = (ranks.gather(0, cells).view_as(typicality) for ranks in self.binned)
-        return least.long(), greatest.long()
+    def _look_up(self, ranks: Tensor, typicality: Tensor, classes: Tensor) -> Tensor:
+        cells = self._cells(typicality, classes)
+        return ranks.expand(len(cells), -1).gather(1, cells)
 
-    def from_search(self, typicality: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-        """Bounds that differ only within the slack of a calibration score."""
-        keys, starts = _keys(classes, typicality).contiguous(), self.starts[classes]
-        least = torch.searchsorted(self.high_keys, keys) - starts
-        return least, torch.searchsorted(self.low_keys, keys, right=True) - starts
+    def roughly_least(self, typicality: Tensor, classes: Tensor) -> Tensor:
+        return self._look_up(self.least_in_bin, typicality, classes)
 
-    def least_typicality(self, ranks: Tensor) -> Tensor:
-        """Below this typicality, an input cannot reach `ranks` `[..., K]`."""
-        return self.low[(self.starts + ranks - 1).clamp(min=0)].where(ranks > 0, -torch.inf)
+    def roughly_greatest(self, typicality: Tensor, classes: Tensor) -> Tensor:
+        return self._look_up(self.greatest_in_bin, typicality, classes)
+
+    def least(self, typicality: Tensor, classes: Tensor) -> Tensor:
+        return torch.searchsorted(self.high_keys, _keys(classes, typicality)) - self.starts[classes]
+
+    def greatest(self, typicality: Tensor, classes: Tensor) -> Tensor:
+        keys = _keys(classes, typicality)
+        return torch.searchsorted(self.low_keys, keys, right=True) - self.starts[classes]
+
+    def _edge(self, edges: Tensor, ranks: Tensor) -> Tensor:
+        edge = edges[(self.starts + ranks - 1).clamp(0, len(edges) - 1)]
+        return edge.where(ranks > 0, -torch.inf).where(ranks <= self.counts, torch.nan)
+
+    def may_reach(self, ranks: Tensor) -> Tensor:
+        """The typicality that an input needs for `ranks` `[..., K]`. Nothing reaches a NaN."""
+        return self._edge(self.low, ranks)
+
+    def must_reach(self, ranks: Tensor) -> Tensor:
+        """A typicality that makes sure of them."""
+        above = self.high.nextafter(self.high.new_tensor(torch.inf))
+        return self._edge(above.where(above > self.high, torch.nan), ranks)

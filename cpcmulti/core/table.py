@@ -1,6 +1,7 @@
 """Calibration scores sorted by class, and the ranks of new scores among them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,22 +15,26 @@ from cpcmulti.core.noise import TIE_BITS
 
 @dataclass(frozen=True)
 class ScoreTable:
-    """Calibration scores in the order of (class, score, tie-breaker), in memory O(n + K).
+    """Calibration scores in the order of (class, score), in memory O(n + K).
 
     Attributes:
         scores: The sorted scores `[n]`, then one infinity, which stands for padding.
         counts: n_y, shape `[K]`.
         starts: Where each class begins in `scores`, shape `[K]`.
-        tie_keys: For each score, the start of its run of equals joined to its tie-breaker.
-        blocks: Classes of like size, each with its scores as rows padded with infinity. A search
-            in a rare class is then short, and padding at most quadruples the memory.
+        tie_keys: Where each score's run of equals starts, joined to its tie-breaker, ascending.
+        blocks: For classes of like size, their scores as rows padded with infinity. A search in a
+            rare class is then short, and padding at most quadruples the memory.
+        block_order: The classes in the order of those rows, shape `[K]`.
+        block_row: The inverse of that order.
     """
 
     scores: Tensor
     counts: Tensor
     starts: Tensor
     tie_keys: Tensor
-    blocks: tuple[tuple[Tensor, Tensor], ...]
+    blocks: tuple[Tensor, ...]
+    block_order: Tensor
+    block_row: Tensor
 
 
 def lexical_order(*keys: Tensor) -> Tensor:
@@ -42,50 +47,54 @@ def lexical_order(*keys: Tensor) -> Tensor:
 
 def build_table(scores: Tensor, labels: NDArray, ties: Tensor, num_classes: int) -> ScoreTable:
     """Sort on the device of `scores`. `labels` is on the host, since it decides the shapes."""
-    device = scores.device
-    classes = from_host(labels, device)
-    order = lexical_order(classes, scores, ties)
-    scores, classes, ties = scores[order].double(), classes[order], ties[order]
+    order = lexical_order(from_host(labels, scores.device), scores)
+    return table_of_sorted(scores[order], np.bincount(labels, minlength=num_classes), ties[order])
 
-    opens_run = (scores != scores.roll(1)) | (classes != classes.roll(1))
-    run_start = (torch.arange(len(labels), device=device) * opens_run).cummax(0).values
-    scores = torch.nn.functional.pad(scores, (0, 1), value=math.inf)
 
-    counts = np.bincount(labels, minlength=num_classes)
-    starts = counts.cumsum() - counts
+def table_of_sorted(scores: Tensor, counts: NDArray, ties: Tensor) -> ScoreTable:
+    """The table of `scores` that are already in the order of (class, score)."""
+    device, n, starts = scores.device, len(scores), counts.cumsum() - counts
+    opens_class = np.zeros(n, dtype=bool)
+    opens_class[starts[counts > 0]] = True
+    opens_run = (scores != scores.roll(1)) | from_host(opens_class, device)
+    run_start = torch.arange(n, device=device).mul_(opens_run).cummax(0).values
+    tie_keys = run_start.mul_(2**TIE_BITS).add_(ties).sort().values
+    scores = torch.nn.functional.pad(scores.double(), (0, 1), value=math.inf)
+
     size_band = np.log2(np.maximum(counts, 1)).astype(int) // 2
     blocks = []
     for band in np.unique(size_band):
         members = np.flatnonzero(size_band == band)
         column = np.arange(max(1, counts[members].max()))
-        rows = np.where(column < counts[members, None], starts[members, None] + column, len(labels))
-        blocks.append((from_host(members, device), scores[from_host(rows, device)]))
+        rows = np.where(column < counts[members, None], starts[members, None] + column, n)
+        blocks.append(scores[from_host(rows, device)])
+    block_order = size_band.argsort(kind="stable")
     return ScoreTable(
         scores,
         from_host(counts, device),
         from_host(starts, device),
-        (run_start << TIE_BITS) + ties,
+        tie_keys,
         tuple(blocks),
+        from_host(block_order, device),
+        from_host(block_order.argsort(), device),
     )
 
 
-def class_major_ranks(table: ScoreTable, scores: Tensor, ties: Tensor) -> Tensor:
-    """Ranks `[K, N]` of `scores` `[N, K]`, whose inputs have the tie-breakers `ties` `[N]`.
+def class_major_ranks(table: ScoreTable, scores: Tensor, ties: Callable[[], Tensor]) -> Tensor:
+    """Ranks `[K, N]` of `scores` `[N, K]`. `ties` gives the inputs' tie-breakers `[N]`, if needed.
 
     A rank counts the class's calibration pairs (score, tie-breaker) that are at least the input's.
     """
-    by_class = scores.double().t()
-    below = torch.empty(by_class.shape, dtype=torch.int64, device=scores.device)
-    tied = torch.empty(by_class.shape, dtype=torch.bool, device=scores.device)
-    for classes, rows in table.blocks:
-        queries = by_class[classes].contiguous()
-        found = torch.searchsorted(rows, queries)
-        below[classes] = found
-        tied[classes] = rows.gather(1, found.clamp(max=rows.shape[1] - 1)) == queries
+    by_class = scores.double().t().index_select(0, table.block_order)
+    queries = by_class.split([len(rows) for rows in table.blocks])
+    found = [torch.searchsorted(*pair) for pair in zip(table.blocks, queries, strict=True)]
+    below = torch.cat(found).index_select(0, table.block_row)
 
     counts, starts = table.counts[:, None], table.starts[:, None]
+    position = starts + below
+    tied = table.scores.expand(len(counts), -1).gather(1, position) == scores.t()
     if not may_branch(scores) or tied.any():
-        keys = ((starts + below) << TIE_BITS) + ties * tied
-        # An infinite score ties with the padding, which lies past the end of its class.
+        keys = (position << TIE_BITS) + ties() * tied
+        # A score past the end of its class may tie with the first of the next.
         below = (torch.searchsorted(table.tie_keys, keys) - starts).minimum(counts)
     return counts - below

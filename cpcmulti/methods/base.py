@@ -14,7 +14,7 @@ from torch import Tensor
 from cpcmulti.core.brackets import RankBrackets
 from cpcmulti.core.noise import Noise
 from cpcmulti.core.ragged import Block
-from cpcmulti.core.table import ScoreTable, build_table
+from cpcmulti.core.table import ScoreTable, table_of_sorted
 from cpcmulti.errors import InputError
 from cpcmulti.methods.scorer import Scorer
 
@@ -40,7 +40,7 @@ class Calibration:
     Attributes:
         labels: The class of each calibration input, ascending, shape `[n]`.
         groups: Each input's observation, numbered from 0, shape `[n]`.
-        scores: Each input's score in its own class, shape `[n]`.
+        scores: Each input's score in its own class, ascending within a class, shape `[n]`.
         ties: Each input's tie-breaker, shape `[n]`.
         summary: What `Method.summarize` returned.
     """
@@ -66,7 +66,7 @@ class Calibration:
 
     @cached_property
     def table(self) -> ScoreTable:
-        return build_table(self.scores, self.labels, self.ties, self.num_classes)
+        return table_of_sorted(self.scores, self.counts, self.ties)
 
     @cached_property
     def brackets(self) -> RankBrackets:
@@ -94,10 +94,19 @@ class Method(ABC):
         """Refuse a score that the method cannot use."""
 
     def summarize(
-        self, evidence: Tensor, labels: Tensor, groups: Tensor, scorer: Scorer, noise: Noise
+        self,
+        evidence: Tensor,
+        order: Tensor,
+        labels: Tensor,
+        groups: Tensor,
+        scorer: Scorer,
+        noise: Noise,
     ) -> Tensor:
-        """What to keep of the calibration inputs' `evidence` `[n, K]`, if the method needs it."""
-        return evidence
+        """What to keep of the calibration inputs' `evidence` `[n, K]`, if the method needs it.
+
+        `labels` and `groups` describe `evidence[order]`, which is not copied out beforehand.
+        """
+        return evidence[order]
 
     @abstractmethod
     def p_values(self, calibration: Calibration, m: int) -> Dense: ...

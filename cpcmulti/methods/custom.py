@@ -84,7 +84,7 @@ class Template(_UsersMethod):
         j = torch.arange(1, m + 1, dtype=torch.float64, device=device)
 
         def statistic(ranks: Tensor, size: Tensor) -> Tensor:
-            numerators, denominators = ascending(ranks.double()) + 1, n.take(size) + 1
+            numerators, denominators = ascending(ranks) + 1, n.take(size) + 1
             if self.inverse is None:
                 return (numerators * (m / j)).amin(-1) / denominators
             return _checked(self.inverse(numerators / denominators[..., None]), ranks.shape).amin(

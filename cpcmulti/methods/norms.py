@@ -9,8 +9,10 @@ from torch import Tensor
 
 from cpcmulti.core.devices import from_host
 from cpcmulti.core.nulls import NullLaw, rank_sum_law
+from cpcmulti.core.sieves import Sieve, ramps
 from cpcmulti.core.sorting import ascending
 from cpcmulti.errors import InputError
+from cpcmulti.methods.base import Calibration
 from cpcmulti.methods.simulated import BoundStatistic, StatisticMethod
 
 
@@ -64,6 +66,10 @@ class Wilcoxon(StatisticMethod):
 
     def law(self, n: int, m: int, seed: int) -> NullLaw:
         return Area(q=1, draws=self.draws, exact=self.exact).law(n, m, seed)
+
+    def finer_sieves(self, calibration: Calibration, m: int, alpha: float) -> list[Sieve]:
+        least_sum = self.thresholds(calibration, m, alpha)
+        return [ramps(calibration.brackets, m, least_sum)] if m > 1 else []
 
 
 @dataclass(frozen=True, kw_only=True)

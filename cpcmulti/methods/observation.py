@@ -75,7 +75,13 @@ class Observation(Method):
         check_count("min_observations", self.min_observations, 2**63 - 1)
 
     def summarize(
-        self, evidence: Tensor, labels: Tensor, groups: Tensor, scorer: Scorer, noise: Noise
+        self,
+        evidence: Tensor,
+        order: Tensor,
+        labels: Tensor,
+        groups: Tensor,
+        scorer: Scorer,
+        noise: Noise,
     ) -> Tensor:
         """For an observation's j-th row, the score of j of its inputs, taken at random.
 
@@ -84,7 +90,7 @@ class Observation(Method):
         sizes, own_rows = groups.bincount(), groups.argsort(stable=True)
         shuffled = lexical_order(groups, noise.integers(Purpose.CUT, 1)[:, 0])
         summary = evidence.new_empty(len(labels), dtype=torch.float64)
-        sources = split_by_size(evidence, shuffled, sizes)
+        sources = split_by_size(evidence, order[shuffled], sizes)
         for block, target in zip(sources, split_by_size(evidence, own_rows, sizes), strict=True):
             assert target.rows is not None
             taken = torch.arange(1, block.m + 1, device=evidence.device)[:, None]
@@ -137,10 +143,10 @@ class Observation(Method):
                 scorer.evidence(outputs, noise).double().mean(1, keepdim=True), scorer
             )
             scores, ties = item_scorer.scores(fused, noise)[:, 0], noise.integers(Purpose.TIES, 1)
-            ranks = class_major_ranks(own, scores, ties[:, 0]).t()
+            ranks = class_major_ranks(own, scores, lambda: ties[:, 0]).t()
             if has_pool:
                 shared = class_major_ranks(
-                    pool, scores.reshape(-1, 1), ties.expand_as(scores).flatten()
+                    pool, scores.reshape(-1, 1), ties.expand_as(scores).flatten
                 )
                 ranks = torch.where(pooled, shared.view_as(scores), ranks)
             own_share = noise.uniforms(Purpose.BOUNDARY, 1) if smooth else 1

@@ -15,6 +15,7 @@ from cpcmulti.core.levels import lowest_kept_rank
 from cpcmulti.core.noise import Noise, Purpose
 from cpcmulti.core.ragged import Block
 from cpcmulti.core.screen import RankScreen
+from cpcmulti.core.sieves import Sieve, quorums
 from cpcmulti.core.table import ScoreTable, class_major_ranks
 from cpcmulti.methods.base import Calibration, Dense, Method, Screen
 from cpcmulti.methods.scorer import Scorer
@@ -22,8 +23,8 @@ from cpcmulti.methods.scorer import Scorer
 RankRule = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 """Maps ranks `[..., m]`, their classes, and boundary uniforms to p-values or decisions `[...]`.
 
-The classes broadcast to `[...]`. The uniforms broadcast to `[..., m]`, and are None unless the
-predictor is smooth. A uniform of 1 must give the result of None.
+Ranks may be int32. The classes broadcast to `[...]`. The uniforms broadcast to `[..., m]`, and are
+None unless the predictor is smooth. A uniform of 1 must give the result of None.
 """
 
 
@@ -33,9 +34,14 @@ def dense_ranks(
     """The ranks `[K, B, m]` of `outputs` `[B, m, K]`, and which inputs `[B, m]` scored NaN."""
     batch, m, _ = outputs.shape
     scores = scorer.scores(outputs, noise)
-    ties = noise.integers(Purpose.TIES, m)
-    ranks = class_major_ranks(table, scores.flatten(0, 1), ties.flatten())
+    ranks = class_major_ranks(
+        table, scores.flatten(0, 1), lambda: noise.integers(Purpose.TIES, m).flatten()
+    )
     return ranks.unflatten(1, (batch, m)), scores.amax(-1).isnan()
+
+
+def _zeros(ranks: Tensor) -> Tensor:
+    return torch.zeros_like(ranks, dtype=torch.float64)
 
 
 def _dense(rule: RankRule, calibration: Calibration, m: int) -> Dense:
@@ -76,21 +82,30 @@ class RankMethod(Method):
     def never_dropped(self, calibration: Calibration, m: int, alpha: float) -> NDArray:
         classes = torch.arange(calibration.num_classes, device=calibration.device)
         worst = classes.new_zeros(len(classes), m)
-        uniforms = worst.double() if calibration.smooth else None
+        uniforms = _zeros(worst) if calibration.smooth else None
         kept = self.set_rule(calibration, m, alpha)(worst, classes, uniforms)
         return kept.cpu().numpy() | (calibration.counts == 0)
+
+    def finer_sieves(self, calibration: Calibration, m: int, alpha: float) -> list[Sieve]:
+        """Tests that a kept class must pass, besides the quorums that any monotone rule has."""
+        return []
 
     def screen(self, calibration: Calibration, m: int, alpha: float) -> Screen | None:
         if not self.is_monotone:
             return None
         scorer, smooth = calibration.scorer, calibration.smooth
         rule = self.set_rule(calibration, m, alpha)
-        screen = RankScreen(
+        needed, enough = quorums(
             calibration.brackets,
             m,
-            best_case=lambda ranks, classes, _: rule(ranks, classes, None),
-            always=torch.from_numpy(self.never_dropped(calibration, m, alpha)),
+            lenient=lambda ranks, classes, _: rule(ranks, classes, None),
+            strict=lambda ranks, classes, _: rule(
+                ranks, classes, _zeros(ranks) if smooth else None
+            ),
         )
+        always = torch.from_numpy(self.never_dropped(calibration, m, alpha))
+        sieves = [needed, *self.finer_sieves(calibration, m, alpha)]
+        screen = RankScreen(calibration.brackets, m, sieves, enough, always)
 
         def apply(block: Block, noise: Noise) -> tuple[Tensor, Tensor]:
             uniforms = noise.uniforms(Purpose.BOUNDARY, m) if smooth else None
@@ -98,8 +113,8 @@ class RankMethod(Method):
             def keeps(ranks: Tensor, classes: Tensor, items: Tensor) -> Tensor:
                 return rule(ranks, classes, None if uniforms is None else uniforms[items])
 
-            def typicality_of(rows: slice) -> Tensor:
-                return scorer.typicality(block[rows], noise[rows])
+            def typicality_of(rows: slice, out: Tensor) -> Tensor:
+                return scorer.typicality(block[rows], noise[rows], out)
 
             return screen(typicality_of, len(block), keeps)
 

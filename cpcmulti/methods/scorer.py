@@ -35,6 +35,11 @@ class Scorer:
     def is_softmax(self) -> bool:
         return isinstance(self.score, Softmax) and self.input_type != "scores"
 
+    @property
+    def shows_bad_values(self) -> bool:
+        """Whether any bad output makes a score non-finite, so that checks can wait for one."""
+        return self.is_softmax and self.input_type == "logits"
+
     def logits(self, outputs: Tensor) -> Tensor:
         """Tempered float64 logits. Without a temperature, the cast is left to the score."""
         logits = outputs.double().log() if self.input_type == "probabilities" else outputs
@@ -80,14 +85,14 @@ class Scorer:
         # Centred first, the rounding error does not grow with an offset common to the row.
         return (logits - logits.amax(-1, keepdim=True)).div_(self.temperature).float()
 
-    def typicality(self, outputs: Tensor, noise: Noise) -> Tensor:
+    def typicality(self, outputs: Tensor, noise: Noise, out: Tensor) -> Tensor:
         """A cheap float32 stand-in for the scores, which falls as they grow.
 
-        It is NaN in the first class for an input that cannot be scored.
+        It is NaN in the first class for an input that cannot be scored. It is written to `out`.
         """
         if self.is_softmax:
-            return self._float32_logits(outputs).log_softmax(-1)
-        typicality = self.scores(outputs, noise).neg().float()
+            return torch.log_softmax(self._float32_logits(outputs), -1, out=out)
+        typicality = out.copy_(self.scores(outputs, noise)).neg_()
         typicality[..., 0].masked_fill_(typicality.amax(-1).isnan(), torch.nan)
         return typicality
 
@@ -97,7 +102,8 @@ class Scorer:
 
     def slack(self, num_classes: int) -> float:
         """A bound on the absolute error of `typicality`, mostly from a float32 sum of K terms."""
-        return 1e-5 + 2e-8 * num_classes if self.is_softmax else 0.0
+        lanes = 8 if torch.backends.cpu.get_cpu_capability().startswith("AVX") else 4
+        return 5e-6 + 2.0**-24 * num_classes / lanes if self.is_softmax else 0.0
 
     def evidence(self, outputs: Tensor, noise: Noise) -> Tensor:
         """What is averaged over an item's inputs `[B, m, K]`. Larger favours the class.

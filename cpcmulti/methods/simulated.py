@@ -20,6 +20,10 @@ BoundStatistic = Callable[[Tensor, Tensor], Tensor]
 """Maps ranks `[..., m]`, and an index into the calibration counts it was bound to, to `[...]`."""
 
 
+def _distinct_sizes(calibration: Calibration) -> tuple[NDArray, NDArray]:
+    return np.unique(np.maximum(calibration.counts, 1), return_inverse=True)
+
+
 @dataclass(frozen=True, kw_only=True)
 class StatisticMethod(RankMethod):
     """Drops a class whose statistic is too small for its null law.
@@ -56,7 +60,7 @@ class StatisticMethod(RankMethod):
 
     def _bind(self, calibration: Calibration, m: int) -> tuple[BoundStatistic, list[int], NDArray]:
         """The statistic, the distinct calibration counts, and each class's index among them."""
-        sizes, index = np.unique(np.maximum(calibration.counts, 1), return_inverse=True)
+        sizes, index = _distinct_sizes(calibration)
         return self.bind(sizes, m, calibration.device), sizes.tolist(), index
 
     def p_value_rule(self, calibration: Calibration, m: int) -> RankRule:
@@ -74,13 +78,20 @@ class StatisticMethod(RankMethod):
 
         return p_values
 
+    def thresholds(self, calibration: Calibration, m: int, alpha: float) -> Tensor:
+        """The least statistic `[K]` at which each class may be kept."""
+        sizes, index = _distinct_sizes(calibration)
+        laws = (self.law(n, m, calibration.seed) for n in sizes.tolist())
+        return from_host(
+            np.array([law.threshold(alpha) for law in laws])[index], calibration.device
+        )
+
     def set_rule(self, calibration: Calibration, m: int, alpha: float) -> RankRule:
         if calibration.smooth:
             return super().set_rule(calibration, m, alpha)
-        statistic, sizes, index = self._bind(calibration, m)
-        least = np.array([self.law(n, m, calibration.seed).threshold(alpha) for n in sizes])
+        statistic, _, index = self._bind(calibration, m)
         law_of_class = from_host(index, calibration.device)
-        thresholds = from_host(least[index], calibration.device)
+        thresholds = self.thresholds(calibration, m, alpha)
         return lambda ranks, classes, _: (
             statistic(ranks, law_of_class.take(classes)) >= thresholds.take(classes)
         )

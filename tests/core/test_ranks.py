@@ -49,7 +49,7 @@ def test_memory_follows_n_however_unequal_the_classes():
     labels = torch.cat([torch.zeros(50_000), torch.arange(1000).repeat(2)])
     scores = torch.linspace(0, 1, len(labels))
     table = functional.sort_by_class(scores, labels, 1000, uniforms=scores)
-    assert sum(rows.numel() for _, rows in table.blocks) <= 4 * len(labels)
+    assert sum(rows.numel() for rows in table.blocks) <= 4 * len(labels)
 
 
 def test_levels_are_rational():

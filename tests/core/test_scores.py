@@ -7,7 +7,9 @@ import torch
 from scipy.special import expit, softmax
 
 from cpcmulti import functional
+from cpcmulti.core.brackets import bracket
 from cpcmulti.core.scores import evidence, label_softmax_scores
+from cpcmulti.methods.scorer import Scorer
 from cpcmulti.scores import APS, RAPS, SAPS, SCORES, Margin
 from tests.support import items
 
@@ -104,3 +106,17 @@ def test_evidence_keeps_the_order_of_classes_below_its_floor():
     assert (found.diff() < 0).all()
     assert found[0] - found[1] == pytest.approx(1)
     assert found[0] - found[-1] < 20
+
+
+@pytest.mark.parametrize("num_classes", [2, 1081, 50_000])
+@pytest.mark.parametrize("temperature", [1.0, 0.07])
+def test_cheap_typicality_stays_within_its_bracket(num_classes, temperature):
+    # Equal small terms beside a large one make the rounding errors of a sum add up, not cancel.
+    level = torch.linspace(-19, 0, 60)[:, None, None].repeat(1, 1, num_classes)
+    level[..., 0] = 0
+    logits = torch.cat([level * temperature, items(20, 1, num_classes) * 5 + 300])
+    scorer = Scorer(temperature=temperature)
+    exact = scorer.typicality_of_scores(scorer.scores(logits, None))
+    low, high = bracket(exact, scorer.slack(num_classes))
+    cheap = scorer.typicality(logits, None, torch.empty_like(logits))
+    assert ((low <= cheap) & (cheap <= high)).all()

@@ -188,3 +188,14 @@ def test_nan_is_refused_or_if_unchecked_keeps_every_class(name, count, device):
     with pytest.raises(InputError, match=r"outputs\[1, 1\].*NaN"):
         example(name, device=device)(outputs)
     assert example(name, device=device, check_values=False)(outputs).mask[1].all()
+
+
+@pytest.mark.parametrize("signal", [0, 3, 8])
+@pytest.mark.parametrize("m", [2, 5, 40])
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6, 1e35])
+def test_no_sieve_loses_a_class_at_any_scale(scale, m, signal):
+    labels = labels_for([400 // k for k in range(1, 61)])
+    outputs = -scale * (logits_for(labels, 60, 0, signal=signal) + 100)
+    predictor = calibrated(outputs, labels, input_type="scores", alpha=0.2)
+    tests = -scale * (logits_for(torch.arange(600) % 60, 60, 1, m=m, signal=signal) + 100)
+    assert torch.equal(copy.deepcopy(predictor)(tests).mask, predictor.p_values(tests) > 0.2)

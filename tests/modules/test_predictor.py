@@ -213,6 +213,8 @@ def _with(values, index, value):
     [
         ((_with(OUTPUTS, (7, 1), math.nan), LABELS), r"outputs\[7\].*NaN"),
         ((_with(OUTPUTS, (7, 1), math.inf), LABELS), "plus infinity"),
+        ((_with(OUTPUTS, (7, 0), math.inf), LABELS), "plus infinity"),
+        ((_with(OUTPUTS, (7, 0), math.nan), LABELS), "NaN"),
         ((_with(OUTPUTS, 7, -math.inf), LABELS), "only logits of minus infinity"),
         ((OUTPUTS, _with(LABELS, 4, 3)), r"labels\[4\].*out of range"),
         ((OUTPUTS, _with(LABELS, 4, -1)), "out of range"),
