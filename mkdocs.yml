@@ -3,8 +3,9 @@ site_description: Conformal prediction sets for several inputs of one item
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 nav:
-  - index.md
+  - Home: index.md
   - Which method?: methods.md
   - Guarantees: guarantees.md
   - Using the library: usage.md
