@@ -25,6 +25,9 @@ class Purpose(enum.IntEnum):
 
 
 def _mix(word: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():
+        # Inductor stores what is restrided. Inlined, a chain of mixes takes it minutes to compile.
+        word = word.as_strided(word.shape, word.stride())
     # Both multipliers are below 2**31, so no product overflows int64.
     word = word & _WORD
     word = ((word ^ (word >> 16)) * 0x21F0AAAD) & _WORD
