@@ -70,8 +70,8 @@ class Collector:
 
     def add_all(self, outputs: Any, labels: Any, groups: Any, limit: int | None = None) -> None:
         """`add` the whole calibration set, from whose labels missing class names may follow."""
-        outputs, labels = as_outputs(outputs), labelling.as_list(labels, "labels")
-        if self.settings.class_names is None and labels and isinstance(labels[0], str):
+        outputs, labels = as_outputs(outputs), labelling.as_column(labels, "labels")
+        if self.settings.class_names is None and labelling.starts_with_name(labels):
             names = tuple(sorted(set(map(str, labels))))
             if outputs.shape[-1:] == (len(names),):
                 self.settings, self.guessed_names = replace(self.settings, class_names=names), True
@@ -80,8 +80,8 @@ class Collector:
     def add(self, outputs: Any, labels: Any, groups: Any, limit: int | None = None) -> None:
         """Take outputs `[n, K]` with their labels and ids, or only the first `limit` of them."""
         outputs, rows, scorer = with_float64(as_outputs(outputs)), self.rows, self.settings.scorer
-        labels = labelling.as_list(labels, "labels")
-        if outputs.numel() == 0 and not labels:
+        labels = labelling.as_column(labels, "labels")
+        if outputs.numel() == 0 and len(labels) == 0:
             return
         self._check_shape(outputs)
         labelling.check_length("labels", len(labels), len(outputs))
@@ -102,7 +102,8 @@ class Collector:
         evidence = torch.empty(shape, dtype=torch.float32, device="cpu")
         if not scorer.shows_bad_values:
             check_values(outputs, scorer.input_type, first_row=rows.count)
-        for part in chunks(len(outputs), outputs.shape[1], device):
+        one_copy = scorer.is_softmax and not needs_evidence  # so twice the rows fit in the cache
+        for part in chunks(len(outputs), outputs.shape[1] / (2 if one_copy else 1), device):
             chunk = outputs[part]
             rows.like_probabilities = rows.like_probabilities and looks_like_probabilities(chunk)
             scores[part] = scorer.label_scores(chunk, classes[part], noise[part])

@@ -41,6 +41,14 @@ def as_list(values: Any, name: str) -> list[Any]:
     return [_plain(value) for value in plain]
 
 
+def as_column(values: Any, name: str) -> list[Any] | NDArray:
+    """As `as_list`, but an array of integers, which needs no look at each value, stays one."""
+    column = values.cpu().numpy() if is_integer_tensor(values) else values
+    if type(column) is np.ndarray and column.ndim == 1 and column.dtype.kind == "i":
+        return column
+    return as_list(values, name)
+
+
 def check_length(name: str, found: int, expected: int, of: str = "rows of outputs") -> None:
     if found != expected:
         raise InputError(
@@ -57,12 +65,16 @@ def as_class_names(names: Iterable[Any] | None) -> tuple[str, ...] | None:
     return texts
 
 
+def starts_with_name(labels: list[Any] | NDArray) -> bool:
+    return len(labels) > 0 and isinstance(labels[0], str)
+
+
 def as_labels(values: Any, num_classes: int, class_names: Sequence[str] | None) -> NDArray:
     """Class indices from integers, whole floats, or names."""
-    labels = as_list(values, "labels")
-    if any(isinstance(label, str) for label in labels[:1]):
+    labels = as_column(values, "labels")
+    if starts_with_name(labels):
         return _from_names(labels, class_names)
-    if not set(map(type, labels)) <= {int, float, bool}:
+    if isinstance(labels, list) and not set(map(type, labels)) <= {int, float, bool}:
         odd = next(label for label in labels if not isinstance(label, int | float))
         raise InputError(f"labels holds {odd!r}. Give only class indices, or only class names.")
     numbers = np.array(labels, dtype=np.float64)
@@ -73,13 +85,13 @@ def as_labels(values: Any, num_classes: int, class_names: Sequence[str] | None) 
         if wrong.any():
             row = int(wrong.argmax())
             raise InputError(
-                f"labels[{row}] is {labels[row]!r}, which {cause}. Give the column of each true "
+                f"labels[{row}] is {labels[row]}, which {cause}. Give the column of each true "
                 f"class, from 0 to {num_classes - 1}."
             )
     return numbers.astype(np.int64)
 
 
-def _from_names(labels: list[Any], class_names: Sequence[str] | None) -> NDArray:
+def _from_names(labels: Iterable[Any], class_names: Sequence[str] | None) -> NDArray:
     if class_names is None:
         raise InputError(
             "labels holds names, but their columns are unknown. Pass class_names=, in the order "

@@ -31,9 +31,11 @@ def marginal_cdfs(n: int, m: int) -> NDArray:
     rank = np.arange(n, dtype=np.float64)
     table = np.empty((len(last_ranks), m))
     for j in range(1, m + 1):
-        ratios = (rank + j) * (n - rank) / ((rank + 1) * (n - rank + m - j))
-        log_mass = np.concatenate([[0], np.log(ratios).cumsum()])
-        cdf = np.exp(log_mass - log_mass.max()).cumsum()
+        mass = np.zeros(n + 1)  # in turn the logs of its ratios, its log, itself, and the cdf
+        np.log((rank + j) * (n - rank) / ((rank + 1) * (n - rank + m - j)), out=mass[1:])
+        mass.cumsum(out=mass)
+        mass -= mass.max()
+        cdf = np.exp(mass, out=mass).cumsum(out=mass)
         table[:, j - 1] = cdf[last_ranks] / cdf[-1]
     return table
 
