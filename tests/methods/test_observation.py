@@ -61,6 +61,7 @@ def _coverage_by_class(method, correlation, rounds=400):
     return [mean_and_margin(part) for part in (*(found[y::3, 0] for y in range(3)), found[:, 1])]
 
 
+@pytest.mark.filterwarnings("ignore:Items of 3 inputs")  # a small batch's median, by chance
 @pytest.mark.parametrize("correlation", [0, 0.6, 1])
 def test_each_frequent_class_and_the_rare_ones_together_are_covered(correlation):
     for coverage, error in _coverage_by_class("auto", correlation):
