@@ -27,6 +27,13 @@ NOT_STATIC = (
 )
 
 
+def _set_up(function: Callable[..., None]) -> Callable[..., None]:
+    """Have torch.compile run `function` for real while tracing, and keep it out of the graph."""
+    # This is what torch.compiler.assume_constant_result does, whose import would take a second.
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 class Engine:
     """Holds all that is derived from a state. Nothing here needs saving."""
 
@@ -48,7 +55,7 @@ class Engine:
     def rule(self, kind: str, m: int, alpha: float | None, device: torch.device) -> Any:
         """What the method's `p_values`, `sets` or `screen` returns, made once."""
         m, alpha = _specialized(m), _specialized(alpha)
-        _prepare(self, kind, m, alpha, device)
+        self._prepare(kind, m, alpha, device)
         return self._rules[kind, m, alpha, str(device)]
 
     def must_run_eagerly(self) -> bool:
@@ -60,7 +67,7 @@ class Engine:
 
     def warn_of_sizes(self, batch: Batch) -> None:
         """Pass on, once, what the method has to say of items of these sizes."""
-        _caution(self, _specialized(batch.median_size()), batch.outputs.device)
+        self._caution(_specialized(batch.median_size()), batch.outputs.device)
 
     def p_values(self, batch: Batch, key: Tensor) -> Tensor:
         def of_block(block: Block, noise: Noise) -> Tensor:
@@ -107,6 +114,32 @@ class Engine:
                 shares = ranks.permute(1, 2, 0).double() / table.counts
                 p[rows[part]] = shares.masked_fill(table.counts == 0, 1)
         return p.view(batch.outputs.shape)
+
+    @_set_up
+    def _caution(self, m: int, device: torch.device) -> None:
+        if self._has_warned or m in self._sizes_seen:
+            return
+        self._sizes_seen.add(m)
+        if message := self.state.method.caution(self.calibration(device), m):
+            self._has_warned = True
+            warn(message)
+
+    @_set_up
+    def _prepare(self, kind: str, m: int, alpha: float | None, device: torch.device) -> None:
+        rules, name = self._rules, (kind, m, alpha, str(device))
+        if name in rules:
+            return
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
+            raise InputError(
+                "The tables for this m are not built yet. Use classifier.export(example)."
+            )
+        with torch.inference_mode(False):
+            build = getattr(self.state.method, kind)
+            rule = build(self.calibration(device), m, *([] if alpha is None else [alpha]))
+        if len(rules) >= _MAX_RULES:
+            # Not the oldest: a batch of many sizes would then miss on each, on every call.
+            del rules[list(rules)[hash(name) % len(rules)]]
+        rules[name] = rule
 
     def _check(self, batch: Batch) -> None:
         scorer = self.state.settings.scorer
@@ -169,36 +202,3 @@ def _specialized(value: Any) -> Any:
     from torch.fx.experimental.symbolic_shapes import guard_scalar
 
     return guard_scalar(value)
-
-
-def _set_up(function: Callable[..., None]) -> Callable[..., None]:
-    """Have torch.compile run `function` for real while tracing, and keep it out of the graph."""
-    # This is what torch.compiler.assume_constant_result does, whose import would take a second.
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
-
-
-@_set_up
-def _caution(engine: Engine, m: int, device: torch.device) -> None:
-    if engine._has_warned or m in engine._sizes_seen:
-        return
-    engine._sizes_seen.add(m)
-    if message := engine.state.method.caution(engine.calibration(device), m):
-        engine._has_warned = True
-        warn(message)
-
-
-@_set_up
-def _prepare(engine: Engine, kind: str, m: int, alpha: float | None, device: torch.device) -> None:
-    rules, name = engine._rules, (kind, m, alpha, str(device))
-    if name in rules:
-        return
-    if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
-        raise InputError("The tables for this m are not built yet. Use classifier.export(example).")
-    with torch.inference_mode(False):
-        build = getattr(engine.state.method, kind)
-        rule = build(engine.calibration(device), m, *([] if alpha is None else [alpha]))
-    if len(rules) >= _MAX_RULES:
-        # Any but the oldest: a batch of many sizes would then miss on every one, on every call.
-        del rules[list(rules)[hash(name) % len(rules)]]
-    rules[name] = rule

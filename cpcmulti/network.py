@@ -1,7 +1,7 @@
 """Running the user's network: in eval mode, on its device, and on batches from any loader."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -18,6 +18,13 @@ from cpcmulti.intake.outputs import as_tensor
 OutputFunction = Callable[[Any], Tensor]
 
 
+def _set_mode(model: nn.Module, training: bool) -> None:
+    try:  # noqa: SIM105 (torch 2.9 cannot compile contextlib.suppress)
+        (model.train if training else model.eval)()
+    except NotImplementedError:
+        pass  # an exported module has its mode built in
+
+
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Eval mode, after which each submodule is back in its own mode."""
@@ -25,13 +32,11 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     if not any(training for _, training in modes):
         yield
         return
-    with suppress(NotImplementedError):  # an exported module has its mode built in
-        model.eval()
+    _set_mode(model, False)
     try:
         yield
     finally:
-        with suppress(NotImplementedError):
-            model.train(modes[0][1])  # for modules whose train() does more than set the flag
+        _set_mode(model, modes[0][1])  # for modules whose train() does more than set the flag
         for module, training in modes:
             module.training = training
 

@@ -9,7 +9,13 @@ from cpcmulti import functional
 from cpcmulti.methods import METHODS
 from tests.support import WITHOUT_P_VALUES, example, items
 
-pytestmark = pytest.mark.filterwarnings("ignore::cpcmulti.ConformalWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cpcmulti.ConformalWarning"),
+    pytest.mark.skipif(
+        torch.__version__ < "2.14" and not torch.cuda.is_available(),
+        reason="an older torch may ask for a CUDA driver even in fake mode",
+    ),
+]
 STATIC = [name for name, method in METHODS.items() if method.static_shapes]
 
 
