@@ -1,11 +1,14 @@
-"""Writing a file without ever leaving half of one."""
+"""Writing files: failing before the work if at all, and never leaving half of one."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from cpcmulti.errors import InputError
 
 
 @contextmanager
@@ -22,3 +25,13 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def make_writable_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder} ({error.strerror}). Choose another folder."
+        ) from error

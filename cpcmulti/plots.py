@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cpcmulti.core.levels import exact_level, lowest_kept_rank
 from cpcmulti.core.sampler import sample_ranks
+from cpcmulti.core.sieves import least_kept
 from cpcmulti.errors import InputError
 from cpcmulti.intake.outputs import as_tensor
 from cpcmulti.methods import Quantile, Wilcoxon
@@ -31,14 +32,13 @@ def _quantile_ranks(n: int, m: int, alpha: float, seed: int) -> NDArray:
     method, first = Quantile(), torch.zeros(1, dtype=torch.int64)
     statistic = method.bind(np.array([n]), m, torch.device("cpu"))
     threshold = method.law(n, m, seed).threshold(alpha)
-    up_to_j = torch.ones(m, m, dtype=torch.bool).tril()
-    low, high = torch.zeros(m, dtype=torch.int64), torch.full((m,), n)
-    while (low < high).any():
-        middle = (low + high) // 2
-        # With j ranks at r and the rest at n, the statistic is the j-th rank's own cdf at r.
-        kept = statistic(middle[:, None].where(up_to_j, n), first) >= threshold
-        low, high = low.where(kept, middle + 1), middle.where(kept, high)
-    return high.numpy()
+
+    def keeps(ranks: torch.Tensor, *_: torch.Tensor) -> torch.Tensor:
+        return statistic(ranks, first) >= threshold
+
+    # With j ranks at r and the rest at n, the statistic is the j-th rank's own cdf at r.
+    after_j = torch.ones(m, m, dtype=torch.bool).triu(1)
+    return least_kept(keeps, torch.tensor([n]), after_j, share=1)[:, 0].numpy()
 
 
 def envelope(method: str, n: int, m: int, alpha: float, seed: int) -> NDArray:

@@ -9,7 +9,7 @@ import click
 
 from cpcmulti.cli.flags import FLAGS, PATH, Listed
 from cpcmulti.errors import InputError
-from cpcmulti.vision.text import keyword, read_text
+from cpcmulti.vision.text import configured_path, keyword, read_text
 
 _MAX_CONFIG_BYTES = 2**20
 _KINDS = {"data": PATH, "out": PATH} | {name: kind for name, (kind, _) in FLAGS.items()}
@@ -66,8 +66,8 @@ def _convert(kind: click.ParamType, value: Any, folder: Path) -> Any:
             raise click.BadParameter("Give one value, not a list.")
         return kind.convert(value, None, None)
     if kind is PATH:
-        if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        if (path := configured_path(value, folder)) is None:
             raise click.BadParameter(f"{value!r} is not a path. Put it in single quotes.")
-        return folder / Path(value.strip().replace("\\", "/")).expanduser()
+        return path
     # Through its text, so that 2.5 is not cut to a whole number, nor true taken for 1.
     return kind.convert(str(value).strip(), None, None)

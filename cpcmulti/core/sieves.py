@@ -16,7 +16,7 @@ Keeps = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 # Where a ramp may start: at this share of the mean rank that is needed, less this share of the
-# range of typicality. Any choice is safe; these let fewest classes through in the benchmark.
+# range of typicality. Any choice is safe, and only changes how many classes get through.
 _KNEES = ((0.6, 0.1), (0.3, 0.15), (0.7, 0.05), (0.5, 0.2))
 
 
@@ -54,7 +54,7 @@ class Sieve(NamedTuple):
         return sieve, float(share.masked_fill(skipped, 0).mean())
 
 
-def _least_kept(keeps: Keeps, counts: Tensor, fixed: Tensor, share: int) -> Tensor:
+def least_kept(keeps: Keeps, counts: Tensor, fixed: Tensor, share: int) -> Tensor:
     """By bisection, the least rank `[Q, K]` that keeps a class, or n + 1 if none does.
 
     In each row of `fixed` `[Q, m]`, the inputs marked have the rank `share` * n, not that one.
@@ -77,8 +77,8 @@ def quorums(brackets: RankBrackets, m: int, lenient: Keeps, strict: Keeps) -> tu
     """
     j = torch.linspace(1, m, min(m, 5), device="cpu").round()[:, None]
     place, total = torch.arange(m, device="cpu"), j.expand(-1, len(brackets.counts))
-    needed = _least_kept(lenient, brackets.counts, place < j - 1, share=1)
-    enough = _least_kept(strict, brackets.counts, place < m - j, share=0)
+    needed = least_kept(lenient, brackets.counts, place < j - 1, share=1)
+    enough = least_kept(strict, brackets.counts, place < m - j, share=0)
     return Sieve(total, brackets.may_reach(needed)), Sieve(total, brackets.must_reach(enough))
 
 

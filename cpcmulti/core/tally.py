@@ -1,12 +1,21 @@
 """The counts that every figure about sets is made from. They add up over batches."""
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 
 def is_covered(mask: Tensor, labels: Tensor) -> Tensor:
     """Whether each set `[B, K]` holds its label."""
     return mask.gather(1, labels[:, None])[:, 0]
+
+
+def label_places(values: Tensor, labels: NDArray) -> NDArray:
+    """How many classes come before each row's own. Among equals the lower index is first."""
+    index = torch.from_numpy(labels)[:, None]
+    own = values.gather(1, index)
+    before = (values > own) | ((values == own) & (torch.arange(values.shape[1]) < index))
+    return before.sum(1).numpy()
 
 
 def tally(values: Tensor, bins: Tensor, length: int) -> Tensor:

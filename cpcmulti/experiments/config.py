@@ -12,6 +12,7 @@ from cpcmulti.experiments.envelopes import Envelopes
 from cpcmulti.experiments.naive import Naive
 from cpcmulti.experiments.photos import Photos
 from cpcmulti.experiments.synthetic import Synthetic
+from cpcmulti.vision.text import configured_path
 
 EXPERIMENTS: dict[str, type[Experiment]] = {
     "mixture": Synthetic,
@@ -45,8 +46,8 @@ def make_experiment(
     if quick:
         values = _merged(values, smaller)
     for key in _PATHS:
-        if isinstance(text := values.get(key), str) and text.strip() and text.isprintable():
-            values[key] = folder / Path(text.strip().replace("\\", "/")).expanduser()
+        if path := configured_path(values.get(key), folder):
+            values[key] = path
     return _build(EXPERIMENTS[name], values | overrides, f"the experiment {name!r}")
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from cpcmulti.comparison import PAPER_METHODS, Labelled, Result, compare
+from cpcmulti.core.tally import label_places
 from cpcmulti.errors import InputError
 from cpcmulti.evaluation import evaluate
 from cpcmulti.experiments import baselines
@@ -206,8 +207,7 @@ def _ties(calibration: Labelled, temperature: float) -> Row:
 
 def _places(test: Labelled) -> NDArray:
     """How many photos have their class in each place `[K]` of the network's ranking."""
-    order = test.outputs.argsort(dim=1, descending=True, stable=True).numpy()
-    return (order == test.labels[:, None]).sum(0)
+    return np.bincount(label_places(test.outputs, test.labels), minlength=test.outputs.shape[1])
 
 
 def _top_k(by: str, places: list[NDArray]) -> list[Row]:

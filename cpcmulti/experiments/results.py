@@ -3,13 +3,11 @@
 import dataclasses
 import json
 import math
-import tempfile
 from pathlib import Path
 
 from cpcmulti import __version__
-from cpcmulti.errors import InputError
 from cpcmulti.experiments.base import Experiment, Row, Tables
-from cpcmulti.files import atomic_write
+from cpcmulti.files import atomic_write, make_writable_folder
 from cpcmulti.vision.tables import write_table
 
 _FORMAT_VERSION = 1
@@ -18,13 +16,7 @@ _DOTS_PER_INCH = 110
 
 def run_into(experiment: Experiment, folder: Path) -> tuple[Tables, list[Path]]:
     """Write each table as CSV, each figure as PNG, and the settings. Gives tables and files."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder."
-        ) from error
+    make_writable_folder(folder)
     tables, written = experiment.run(), []
     for name, rows in tables.items():
         written.append(folder / f"{name}.csv")

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 from tqdm import tqdm
 
 from cpcmulti.comparison import PAPER_METHODS
+from cpcmulti.core.tally import label_places
 from cpcmulti.errors import ConformalWarning, InputError, warn
 from cpcmulti.evaluation import Estimate, Evaluation, evaluate
 from cpcmulti.methods import METHODS
@@ -163,8 +163,8 @@ def assess(calibrated: Calibrated, test: Part, variants: list[Options]) -> Asses
 
     labels = test.labels[inputs[answers.first_rows]]
     overall = evaluate(answers.mask, labels, alpha=options.alpha, input_counts=answers.input_counts)
-    single = _places(preference(test.outputs, test.columns.input_type), test.labels)
-    fused = _places(answers.preference, labels)
+    single = label_places(preference(test.outputs, test.columns.input_type), test.labels)
+    fused = label_places(answers.preference, labels)
     top_k = {
         k: (float(np.mean(single < k)), float(np.mean(fused < k)))
         for k in _TOP_K
@@ -181,14 +181,6 @@ def _label(variant: Options, variants: list[Options]) -> str:
     if len({other.temperature for other in variants}) > 1:
         words.append(f"T={variant.temperature:g}")
     return " ".join(words)
-
-
-def _places(values: Tensor, labels: NDArray) -> NDArray:
-    """How many classes come before each row's own. Among equals the lower index is first."""
-    index = torch.from_numpy(labels)[:, None]
-    own = values.gather(1, index)
-    before = (values > own) | ((values == own) & (torch.arange(values.shape[1]) < index))
-    return before.sum(1).numpy()
 
 
 def _flat(line: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,10 +17,10 @@ from filelock import FileLock
 
 from cpcmulti import __version__
 from cpcmulti.errors import InputError
-from cpcmulti.files import atomic_write
+from cpcmulti.files import atomic_write, make_writable_folder
 from cpcmulti.tool.account import Account
 from cpcmulti.tool.options import CALIBRATING, Options
-from cpcmulti.vision.text import read_json
+from cpcmulti.vision.text import read_versioned
 
 FORMAT_VERSION = 1
 MANIFEST = "bundle.json"
@@ -115,13 +114,7 @@ class Bundle:
                     f"{path} is no part of a bundle, and would be overwritten. Move it, or give "
                     "another folder."
                 )
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.folder).close()
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {self.folder} ({error.strerror}). Give another folder."
-            ) from error
+        make_writable_folder(self.folder)
 
     @contextmanager
     def update(self, *, fresh: bool = False) -> Iterator["Draft"]:
@@ -211,14 +204,13 @@ def _digests(steps: dict[str, Record]) -> dict[str, str]:
 def _read_manifest(path: Path) -> dict[str, Record]:
     if not os.path.lexists(path):
         return {}
-    manifest = read_json(path)
-    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
-        raise InputError(f"{path} was not written by cpcmulti. Give another folder.")
-    if manifest.get("version") != FORMAT_VERSION:
-        raise InputError(
-            f"{path.parent} is a bundle of version {manifest.get('version')!r}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade cpcmulti."
-        )
+    manifest = read_versioned(
+        path,
+        _FORMAT,
+        FORMAT_VERSION,
+        foreign=f"{path} was not written by cpcmulti. Give another folder.",
+        subject=f"{path.parent} is a bundle",
+    )
     steps = manifest.get("steps")
     if not isinstance(steps, dict) or not all(map(_is_record, steps.values())):
         raise InputError(f"{path} is damaged. Copy the bundle again, or give another folder.")

@@ -13,7 +13,7 @@ from cpcmulti.files import atomic_write
 from cpcmulti.vision.assignment import PARTS, THIRDS, assign_parts, class_of_units, exact_shares
 from cpcmulti.vision.duplicates import identical_photos
 from cpcmulti.vision.photoset import PhotoSet
-from cpcmulti.vision.text import clean, counted, read_json, some, tally
+from cpcmulti.vision.text import clean, counted, read_versioned, some, tally
 
 _FORMAT = "cpcmulti split"
 _VERSION = 1
@@ -87,14 +87,13 @@ class Split:
             root: Where the photos are now. By default they are where they were or, if that
                 folder is gone, in the same place relative to the file.
         """
-        saved = read_json(Path(path))
-        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
-            raise InputError(f"{path} is not a split. Make one with `cpcmulti split`.")
-        if saved.get("version") != _VERSION:
-            raise InputError(
-                f"{path} is a split of version {saved.get('version')!r}, and this release reads "
-                f"version {_VERSION}. Upgrade cpcmulti."
-            )
+        saved = read_versioned(
+            Path(path),
+            _FORMAT,
+            _VERSION,
+            foreign=f"{path} is not a split. Make one with `cpcmulti split`.",
+            subject=f"{path} is a split",
+        )
         try:
             return _restore(saved, Path(path).resolve().parent, root)
         except (KeyError, TypeError, ValueError) as error:

@@ -111,6 +111,33 @@ def read_json(path: Path) -> Any:
         raise InputError(f"{path} is not valid JSON ({error}). Is it cut short?") from error
 
 
+def read_versioned(
+    path: Path, format_name: str, version: int, *, foreign: str, subject: str
+) -> dict[str, Any]:
+    """A JSON file of ours, in the version that this release reads.
+
+    Args:
+        foreign: The error for a file of another format.
+        subject: How the error for another version starts, such as `"runs/a is a bundle"`.
+    """
+    saved = read_json(path)
+    if not isinstance(saved, dict) or saved.get("format") != format_name:
+        raise InputError(foreign)
+    if saved.get("version") != version:
+        raise InputError(
+            f"{subject} of version {saved.get('version')!r}, and this release reads version "
+            f"{version}. Upgrade cpcmulti."
+        )
+    return saved
+
+
+def configured_path(value: object, folder: Path) -> Path | None:
+    """The path that a config in `folder` gives, or None if the value cannot be one."""
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        return None
+    return folder / Path(value.strip().replace("\\", "/")).expanduser()
+
+
 def clean(name: str) -> str:
     """A name with composed accents, ordinary spaces, and no padding."""
     if not name.isascii():
