@@ -1,7 +1,7 @@
 """The screened path: sets on the CPU, without ranking most inputs in most classes.
 
 A rule that grows with every rank is decided wherever the least and the greatest possible ranks
-agree, and the few other items are left to the dense path. So the two cannot give different sets.
+agree, and the few other cases are left to the dense path. So the two cannot give different sets.
 """
 
 from collections.abc import Callable
@@ -43,6 +43,15 @@ class _Pairs(NamedTuple):
         return keeps(ranks_of(self.typicality, self.classes).t(), self.classes, self.items)
 
 
+class Screened(NamedTuple):
+    """Sets `[B, K]`, but for the `unscored` items `[B]`, and for `items` in `classes` (indices)."""
+
+    mask: Tensor
+    unscored: Tensor
+    items: Tensor
+    classes: Tensor
+
+
 @dataclass(frozen=True)
 class RankScreen:
     """Sets for a rule that grows with each rank.
@@ -61,22 +70,22 @@ class RankScreen:
     enough: Sieve
     always: Tensor
 
-    def _settle(self, pending: list[_Pairs], keeps: Keeps, mask: Tensor) -> Tensor:
-        """Enter in `mask` the pairs that are surely kept, and return the items still in doubt."""
+    def _settle(self, pending: list[_Pairs], keeps: Keeps, mask: Tensor) -> _Pairs:
+        """Enter in `mask` the pairs that are surely kept, and return those still in doubt."""
         pairs = _Pairs(*(torch.cat(parts, -1) for parts in zip(*pending, strict=True)))
         pairs = pairs.where(pairs.kept(keeps, self.brackets.roughly_greatest))
         for least in (self.brackets.roughly_least, self.brackets.least):
             kept = pairs.kept(keeps, least)
             mask.view(-1).scatter_(0, pairs.classes.add(pairs.items, alpha=mask.shape[1]), kept)
             pairs = pairs.where(~kept)
-        return pairs.items[pairs.kept(keeps, self.brackets.greatest)]
+        return pairs.where(pairs.kept(keeps, self.brackets.greatest))
 
     def __call__(
         self, typicality_of: Callable[[slice, Tensor], Tensor], count: int, keeps: Keeps
-    ) -> tuple[Tensor, Tensor]:
-        """The sets `[count, K]`, and which items `[count]` the dense path must redo."""
+    ) -> Screened:
         mask = self.always.repeat(count, 1)
-        first_class, in_doubt = self.enough.low.new_empty(count, self.m), []
+        first_class = self.enough.low.new_empty(count, self.m)
+        items, classes = mask.new_zeros(count), torch.zeros_like(self.always)
         pending: list[_Pairs] = []
         # Twice the usual number of elements, as these are float32 and not float64.
         waiting, parts = 0, list(chunks(count, self.m * mask.shape[1] / 2, mask.device))
@@ -98,6 +107,8 @@ class RankScreen:
             pending.append(_Pairs.chosen(survives, typicality, rows.start))
             waiting += pending[-1].typicality.numel()
             if waiting > _PENDING_INPUTS or rows.stop >= count:
-                in_doubt.append(self._settle(pending, keeps, mask))
+                in_doubt = self._settle(pending, keeps, mask)
+                items[in_doubt.items], classes[in_doubt.classes] = True, True
                 pending, waiting = [], 0
-        return mask, first_class.isnan().any(1).index_fill_(0, torch.cat(in_doubt), True)
+        unscored = first_class.isnan().any(1)
+        return Screened(mask, unscored, items.nonzero()[:, 0], classes.nonzero()[:, 0])

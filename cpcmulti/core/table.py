@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -77,6 +77,23 @@ def table_of_sorted(scores: Tensor, counts: NDArray, ties: Tensor) -> ScoreTable
         tuple(blocks),
         from_host(block_order, device),
         from_host(block_order.argsort(), device),
+    )
+
+
+def table_among(table: ScoreTable, classes: Tensor) -> ScoreTable:
+    """A table that gives the ranks in these `classes` alone, in their order."""
+    rows, order = table.block_row[classes].sort()
+    blocks = []
+    for block in table.blocks:
+        blocks.append(block[rows[rows < len(block)]])
+        rows = rows[rows >= len(block)] - len(block)
+    return replace(
+        table,
+        counts=table.counts[classes],
+        starts=table.starts[classes],
+        blocks=tuple(blocks),
+        block_order=order,
+        block_row=order.argsort(),
     )
 
 

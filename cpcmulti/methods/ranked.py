@@ -10,13 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpcmulti.core.devices import from_host
+from cpcmulti.core.devices import chunks, from_host
 from cpcmulti.core.levels import lowest_kept_rank
 from cpcmulti.core.noise import Noise, Purpose
 from cpcmulti.core.ragged import Block
 from cpcmulti.core.screen import RankScreen
 from cpcmulti.core.sieves import Sieve, quorums
-from cpcmulti.core.table import ScoreTable, class_major_ranks
+from cpcmulti.core.table import ScoreTable, class_major_ranks, table_among
 from cpcmulti.methods.base import Calibration, Dense, Method, Screen
 from cpcmulti.methods.scorer import Scorer
 
@@ -29,13 +29,17 @@ None unless the predictor is smooth. A uniform of 1 must give the result of None
 
 
 def dense_ranks(
-    table: ScoreTable, scorer: Scorer, outputs: Tensor, noise: Noise
+    table: ScoreTable, scorer: Scorer, outputs: Tensor, noise: Noise, among: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The ranks `[K, B, m]` of `outputs` `[B, m, K]`, and which inputs `[B, m]` scored NaN."""
+    """The ranks `[K, B, m]` of `outputs` `[B, m, K]`, and which inputs `[B, m]` scored NaN.
+
+    With `among`, the table and the ranks are those of these classes alone.
+    """
     batch, m, _ = outputs.shape
     scores = scorer.scores(outputs, noise)
+    ranked = scores if among is None else scores[..., among]
     ranks = class_major_ranks(
-        table, scores.flatten(0, 1), lambda: noise.integers(Purpose.TIES, m).flatten()
+        table, ranked.flatten(0, 1), lambda: noise.integers(Purpose.TIES, m).flatten()
     )
     return ranks.unflatten(1, (batch, m)), scores.amax(-1).isnan()
 
@@ -44,13 +48,15 @@ def _zeros(ranks: Tensor) -> Tensor:
     return torch.zeros_like(ranks, dtype=torch.float64)
 
 
-def _dense(rule: RankRule, calibration: Calibration, m: int) -> Dense:
+def _dense(rule: RankRule, calibration: Calibration, m: int, among: Tensor | None = None) -> Dense:
     table, scorer, smooth = calibration.table, calibration.scorer, calibration.smooth
     classes = torch.arange(calibration.num_classes, device=calibration.device)[:, None]
+    if among is not None:
+        table, classes = table_among(table, among), among[:, None]
     unseen = table.counts[:, None] == 0
 
     def apply(outputs: Tensor, noise: Noise) -> Tensor:
-        ranks, unscored = dense_ranks(table, scorer, outputs, noise)
+        ranks, unscored = dense_ranks(table, scorer, outputs, noise, among)
         uniforms = noise.uniforms(Purpose.BOUNDARY, m) if smooth else None
         return rule(ranks, classes, uniforms).masked_fill(unseen | unscored.any(1), 1).t()
 
@@ -116,7 +122,14 @@ class RankMethod(Method):
             def typicality_of(rows: slice, out: Tensor) -> Tensor:
                 return scorer.typicality(block[rows], noise[rows], out)
 
-            return screen(typicality_of, len(block), keeps)
+            mask, unscored, items, classes = screen(typicality_of, len(block), keeps)
+            if len(items):
+                # Not in every class: the items in doubt grow with K, so that would cost K squared.
+                dense = _dense(rule, calibration, m, among=classes)
+                for part in chunks(len(items), block.item_size, mask.device):
+                    index = items[part]
+                    mask[index[:, None], classes] = dense(block[index], noise[index])
+            return mask, unscored
 
         return apply
 

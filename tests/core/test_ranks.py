@@ -11,6 +11,7 @@ from cpcmulti import functional
 from cpcmulti.core.cache import TableCache
 from cpcmulti.core.levels import exact_level, lowest_kept_rank
 from cpcmulti.core.noise import Noise, Purpose, call_key
+from cpcmulti.core.table import table_among
 
 SCORES = st.sampled_from([-math.inf, -1.0, -0.0, 0.0, 1.0, 1 + 1e-15, 1e300, math.inf])
 UNIFORMS = st.integers(0, 1023).map(lambda k: k / 1024)
@@ -19,8 +20,9 @@ UNIFORMS = st.integers(0, 1023).map(lambda k: k / 1024)
 @given(
     st.lists(st.tuples(SCORES, UNIFORMS, st.integers(0, 2)), min_size=1, max_size=40),
     st.lists(st.tuples(st.lists(SCORES, min_size=4, max_size=4), UNIFORMS), min_size=1),
+    st.lists(st.integers(0, 3), min_size=1, unique=True),
 )
-def test_ranks_count_the_pairs_at_least_as_strange(device, calibration, inputs):
+def test_ranks_count_the_pairs_at_least_as_strange(device, calibration, inputs, classes):
     def column(rows, i):
         return torch.tensor([row[i] for row in rows], dtype=torch.float64, device=device)
 
@@ -32,6 +34,9 @@ def test_ranks_count_the_pairs_at_least_as_strange(device, calibration, inputs):
         [sum(k == y and (row[y], u) <= (s, v) for s, v, k in calibration) for y in range(4)]
         for row, u in inputs
     ]
+    part = table_among(table, torch.tensor(classes, device=device))
+    in_part = functional.ranks(part, column(inputs, 0)[:, classes], uniforms=column(inputs, 1))
+    assert torch.equal(in_part, found[:, classes])
 
 
 def test_the_functions_make_the_papers_method(device):

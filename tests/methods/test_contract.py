@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cpcmulti import ConformalPredictor, InputError, engine
-from cpcmulti.methods import METHODS
+from cpcmulti.methods import METHODS, ranked
 from cpcmulti.scores import SCORES
 from tests.support import (
     WITH_P_VALUES,
@@ -126,8 +126,22 @@ def test_the_screened_path_equals_the_dense_one(
     assert torch.equal(*masks)
 
 
+@pytest.fixture
+def ranked_exactly(monkeypatch):
+    """The (classes, items) of each call for exact ranks."""
+    shapes, dense_ranks = [], ranked.dense_ranks
+
+    def counting(*arguments):
+        ranks, unscored = dense_ranks(*arguments)
+        shapes.append(ranks.shape[:2])
+        return ranks, unscored
+
+    monkeypatch.setattr(ranked, "dense_ranks", counting)
+    return shapes
+
+
 @pytest.mark.parametrize("name", ["wilcoxon", "observation"])
-def test_the_screen_settles_nearly_every_item_of_a_large_batch(name, monkeypatch):
+def test_the_screen_settles_nearly_every_item_of_a_large_batch(name, monkeypatch, ranked_exactly):
     labels = labels_for([25] * 200)
     predictor = calibrated(logits_for(labels, 200, 0, signal=6), labels, method=name)
     tests, redone, redo = items(1500, 3, 200), [], engine.Engine._redo
@@ -137,9 +151,22 @@ def test_the_screen_settles_nearly_every_item_of_a_large_batch(name, monkeypatch
         redo(self, rule, chosen, *rest)
 
     monkeypatch.setattr(engine.Engine, "_redo", counting)
-    assert torch.equal(predictor(tests).mask, predictor.p_values(tests) > 0.1)
+    mask = predictor(tests).mask
     assert len(redone) == 1
-    assert redone[0] < 30
+    assert redone[0] + sum(count for _, count in ranked_exactly) < 30
+    assert torch.equal(mask, predictor.p_values(tests) > 0.1)
+
+
+def test_a_close_case_is_redone_in_its_own_class_alone(ranked_exactly):
+    labels = labels_for([19] * 200)
+    scores = torch.zeros(len(labels), 200)
+    for y in range(200):
+        scores[labels == y, y] = torch.arange(19.0)
+    predictor = calibrated(scores, labels, method="wilcoxon", input_type="scores")
+    tests = torch.full((500, 1, 200), 5.5)
+    tests[40, 0, 7] = 17  # a tie with the score that decides, at alpha = 0.1
+    assert (predictor(tests).mask.sum(1) >= 199).all()
+    assert ranked_exactly == [(1, 1)]
 
 
 @pytest.mark.parametrize("name", METHODS)
