@@ -22,7 +22,13 @@ def bracket(typicality: Tensor, slack: float) -> tuple[Tensor, Tensor]:
 def _keys(classes: Tensor, values: Tensor) -> Tensor:
     """Integers in the order of (class, float32 value)."""
     bits = (values + 0.0).view(torch.int32)  # adding zero turns -0.0 into 0.0
-    return (classes << 32) + (bits ^ ((bits >> 31) & 0x7FFFFFFF))
+    bits ^= (bits >> 31).bitwise_and_(0x7FFFFFFF)
+    return bits.long().add_(classes, alpha=2**32)
+
+
+def _reversed_in_class(table: ScoreTable, classes: Tensor) -> Tensor:
+    last = (2 * table.starts + table.counts - 1)[classes]
+    return last.sub_(torch.arange(len(classes), device="cpu"))
 
 
 class RankBrackets:
@@ -33,16 +39,14 @@ class RankBrackets:
 
     Args:
         table: The calibration scores, on the CPU.
-        typicality: The exact typicality of each of them.
+        typicality: The exact typicality of each of them, rounded to float32.
         slack: A bound on the absolute error of the cheap typicality.
     """
 
     def __init__(self, table: ScoreTable, typicality: Tensor, slack: float) -> None:
         self.counts, self.starts, K = table.counts, table.starts, len(table.counts)
         classes = torch.repeat_interleave(table.counts)
-        ascending = (2 * table.starts + table.counts - 1)[classes]
-        ascending -= torch.arange(len(classes), device="cpu")
-        self.low, self.high = (edge[ascending] for edge in bracket(typicality, slack))
+        self.low, self.high = bracket(typicality[_reversed_in_class(table, classes)], slack)
         self.low_keys, self.high_keys = _keys(classes, self.low), _keys(classes, self.high)
 
         sample = self.low[:: 1 + len(classes) // 4096].clamp(-1e30, 1e30)
@@ -59,7 +63,7 @@ class RankBrackets:
     def _cells(self, typicality: Tensor, classes: Tensor) -> Tensor:
         # However it rounds, this never falls as typicality grows, which is all the bounds need.
         place = (typicality - self.origin).mul_(self.scale).clamp_(0, self.bins - 1)
-        return place.nan_to_num_().long().add_(classes * self.bins)
+        return place.nan_to_num_().long().add_(classes, alpha=self.bins)
 
     def _look_up(self, ranks: Tensor, typicality: Tensor, classes: Tensor) -> Tensor:
         cells = self._cells(typicality, classes)

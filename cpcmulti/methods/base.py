@@ -70,7 +70,7 @@ class Calibration:
 
     @cached_property
     def brackets(self) -> RankBrackets:
-        typicality = self.scorer.typicality_of_scores(self.table.scores)
+        typicality = self.scorer.typicality_of_scores(self.table.scores).float()
         return RankBrackets(self.table, typicality, self.scorer.slack(self.num_classes))
 
 
