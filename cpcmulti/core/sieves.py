@@ -16,7 +16,7 @@ Keeps = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 # Where a ramp may start: at this share of the mean rank that is needed, less this share of the
-# range of typicality. Any choice is safe, and only changes how many classes get through.
+# range of typicality. Any choice is safe; these were picked for speed on the benchmark's workload.
 _KNEES = ((0.6, 0.1), (0.3, 0.15), (0.7, 0.05), (0.5, 0.2))
 
 
